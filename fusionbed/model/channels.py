@@ -1,0 +1,279 @@
+"""Channels: what becomes of a transmission on its way to the fusion center."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, ClassVar, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, Strict, model_validator
+
+from ..errors import InputError
+from .arrays import Bools, Floats, Ints
+from .draws import Draws
+from .fading import AnyFading, Rayleigh
+from .parts import Count, Number, Part, Positive, Probability, listed
+from .radio import Transceiver, packet_success
+from .slots import Reading
+
+Decibels = Annotated[Number, Field(ge=-300, le=300)]
+
+
+@dataclass(slots=True)
+class Link:
+    """What a channel may look at in one slot. It is asked in every step, so that its state moves on.
+
+    `level` is -1 in runs where the node is silent; the answer for those is ignored. `memory` is the
+    only place to keep state: arrays of floats, shaped (runs,) or (k, runs).
+    """
+
+    step: int
+    runs: int
+    draws: Draws
+    memory: dict[str, Floats]
+    level: Ints
+    radio: Transceiver
+
+
+class Delivery(NamedTuple):
+    """The far end of a channel. `heard` differs from `delivered` only where noise alone arrives."""
+
+    delivered: Bools
+    heard: Bools
+    value: Floats
+    gain: Floats | None = None
+
+
+class Channel(Part):
+    """Base of every channel. A subclass names its `kind`, declares its fields and defines `delivers`."""
+
+    independent: ClassVar[bool] = False
+    """Whether losses are independent from slot to slot, as the theorems and the fixed-gain filters need."""
+
+    intact: ClassVar[bool] = True
+    """Whether the reading arrives unchanged or not at all."""
+
+    noise_always_arrives: ClassVar[bool] = False
+
+    @abstractmethod
+    def delivers(self, link: Link) -> Bools:
+        """For each run, whether the packet arrives."""
+
+    def arrival_rates(self, radio: Transceiver) -> tuple[float, ...] | None:
+        """The long-run arrival rate of each power level. With None, estimators skip its empty slots."""
+        return None
+
+    def misfit(self, levels: int) -> str | None:
+        """Why it cannot serve a trigger with this many power levels, starting with the field's name."""
+        return None
+
+    def carry(self, link: Link, reading: Reading) -> Delivery:
+        delivered = np.asarray(self.delivers(link))
+        if delivered.shape != (link.runs,) or delivered.dtype != np.bool_:
+            raise InputError(
+                f"channel {self.kind!r}: delivers() must return booleans of shape ({link.runs},), "
+                f"not {delivered.dtype} of shape {delivered.shape}"
+            )
+        return Delivery(delivered, delivered, reading.value)
+
+    def added_noise(self) -> float:
+        """Variance of the noise that the receiver adds to each component."""
+        return 0.0
+
+
+def _at_every_level(rate: float, radio: Transceiver) -> tuple[float, ...]:
+    return (rate,) * len(radio.power_dbm)
+
+
+class Perfect(Channel):
+    """Every packet arrives."""
+
+    kind: ClassVar[str] = "perfect"
+    independent: ClassVar[bool] = True
+
+    def delivers(self, link: Link) -> Bools:
+        return np.ones(link.runs, dtype=bool)
+
+    def arrival_rates(self, radio: Transceiver) -> tuple[float, ...]:
+        return _at_every_level(1.0, radio)
+
+
+class Bernoulli(Channel):
+    """Independent losses, with one arrival rate or one for each power level."""
+
+    kind: ClassVar[str] = "bernoulli"
+    independent: ClassVar[bool] = True
+    arrival: Annotated[tuple[Probability, ...], Field(min_length=1), BeforeValidator(listed)]
+
+    def delivers(self, link: Link) -> Bools:
+        rate = self.arrival[0] if len(self.arrival) == 1 else np.array(self.arrival)[link.level]
+        return link.draws.uniform("loss") < rate
+
+    def arrival_rates(self, radio: Transceiver) -> tuple[float, ...]:
+        return self.arrival if len(self.arrival) > 1 else _at_every_level(self.arrival[0], radio)
+
+    def misfit(self, levels: int) -> str | None:
+        if len(self.arrival) in (1, levels):
+            return None
+        return f"arrival lists {len(self.arrival)} rates, but the trigger has {levels} power level(s)"
+
+
+class GilbertElliott(Channel):
+    """Bursts: a Markov chain between a good and a bad state, started in its stationary law."""
+
+    kind: ClassVar[str] = "gilbert-elliott"
+    to_bad: Probability
+    to_good: Probability
+    arrival_good: Probability = 1.0
+    arrival_bad: Probability = 0.0
+
+    @model_validator(mode="after")
+    def _chain_moves(self) -> Self:
+        if self.to_bad + self.to_good == 0:
+            raise ValueError("needs to_bad or to_good above 0, or the chain has no long-run state")
+        return self
+
+    def bad_share(self) -> float:
+        return self.to_bad / (self.to_bad + self.to_good)
+
+    def delivers(self, link: Link) -> Bools:
+        was_bad = link.memory.get("bad")
+        chance = self.bad_share() if was_bad is None else np.where(was_bad, 1.0 - self.to_good, self.to_bad)
+        bad = link.draws.uniform("burst") < chance
+        link.memory["bad"] = bad.astype(np.float64)
+        return link.draws.uniform("loss") < np.where(bad, self.arrival_bad, self.arrival_good)
+
+    def arrival_rates(self, radio: Transceiver) -> tuple[float, ...]:
+        rate = self.arrival_good + self.bad_share() * (self.arrival_bad - self.arrival_good)
+        return _at_every_level(rate, radio)
+
+
+class Script(Channel):
+    """Loses the packets of the listed steps."""
+
+    kind: ClassVar[str] = "script"
+    lost: Annotated[tuple[Count, ...], BeforeValidator(listed)]
+
+    @cached_property
+    def _lost(self) -> frozenset[int]:
+        return frozenset(self.lost)
+
+    def delivers(self, link: Link) -> Bools:
+        return np.full(link.runs, link.step not in self._lost)
+
+    def arrival_rates(self, radio: Transceiver) -> tuple[float, ...] | None:
+        return None if self.lost else _at_every_level(1.0, radio)
+
+
+class Trace(Channel):
+    """Replays a recorded link, one packet a step, and starts again at its end.
+
+    `pattern` holds a 1 for each packet delivered and a 0 for each lost. It is read from `file`
+    before a run, so that a resolved scenario needs no other file.
+    """
+
+    kind: ClassVar[str] = "trace"
+    file: str | None = None
+    column: str | Annotated[int, Strict()] | None = None
+    holds: Literal["delivered", "lost", "sequence"] | None = None
+    wrap: Annotated[Count, Field(ge=2)] | None = None
+    offset: Count = 0
+    pattern: Annotated[str, Field(pattern=r"^[01]+$", repr=False)] | None = None
+
+    @model_validator(mode="after")
+    def _has_a_source(self) -> Self:
+        if self.file is None and self.pattern is None:
+            raise ValueError("needs a file")
+        return self
+
+    def delivers(self, link: Link) -> Bools:
+        assert self.pattern is not None, "the trace has not been read"
+        return np.full(link.runs, self.pattern[(link.step + self.offset) % len(self.pattern)] == "1")
+
+    def arrival_rates(self, radio: Transceiver) -> tuple[float, ...] | None:
+        return _at_every_level(self.pattern.count("1") / len(self.pattern), radio) if self.pattern else None
+
+
+class RadioLink(Channel):
+    """Power and fading give the SNR, and the SNR gives the 802.15.4 packet loss.
+
+    `mean_snr_db` holds at 0 dBm. From a distance d it is -(loss at 1 m + 10·exponent·log10 d) - noise floor.
+    """
+
+    kind: ClassVar[str] = "radio"
+    independent: ClassVar[bool] = True
+    fading: AnyFading = Field(default_factory=Rayleigh)
+    mean_snr_db: Decibels | None = None
+    distance_m: Annotated[Number, Field(ge=0.01, le=1e7)] | None = None
+    path_loss_exponent: Annotated[Positive, Field(le=10)] = 3.0
+    loss_at_1m_db: Decibels = 40.0
+    noise_floor_dbm: Decibels = -95.0
+
+    @model_validator(mode="after")
+    def _one_way_to_the_snr(self) -> Self:
+        if (self.mean_snr_db is None) == (self.distance_m is None):
+            raise ValueError("needs either mean_snr_db or distance_m, and not both")
+        return self
+
+    def mean_snr(self, radio: Transceiver) -> Floats:
+        """The linear mean SNR of each power level."""
+        snr_db = self.mean_snr_db
+        if snr_db is None:
+            assert self.distance_m is not None
+            loss_db = self.loss_at_1m_db + 10.0 * self.path_loss_exponent * math.log10(self.distance_m)
+            snr_db = -loss_db - self.noise_floor_dbm
+        return np.asarray(10.0 ** ((snr_db + radio.power_dbm) / 10.0))
+
+    def delivers(self, link: Link) -> Bools:
+        snr = self.mean_snr(link.radio)[link.level] * self.fading.power_gain(link.draws, 1)[0]
+        return link.draws.uniform("loss") < packet_success(snr, link.radio.packet_bits)
+
+    def arrival_rates(self, radio: Transceiver) -> tuple[float, ...]:
+        def averaged(snr: float) -> float:
+            return min(1.0, self.fading.mean_of(lambda gain: packet_success(snr * gain, radio.packet_bits)))
+
+        return tuple(averaged(snr) for snr in self.mean_snr(radio))
+
+
+class Analog(Perfect):
+    """Amplify and forward: h·y + n arrives, with h known and drawn anew for each component (Dey et al.)."""
+
+    kind: ClassVar[str] = "analog"
+    intact: ClassVar[bool] = False
+    fading: AnyFading = Field(default_factory=Rayleigh)
+    mean_gain: Positive = 1.0
+    noise: Positive
+
+    def carry(self, link: Link, reading: Reading) -> Delivery:
+        """The receiver's noise is added by the receiver: in multi-access, once for all sensors."""
+        gain = np.sqrt(self.mean_gain * self.fading.power_gain(link.draws, len(reading.value)))
+        arrives = self.delivers(link)
+        return Delivery(arrives, arrives, gain * reading.value, gain)
+
+    def added_noise(self) -> float:
+        return self.noise
+
+
+class Dropout(Channel):
+    """γ C x + v arrives, where γ is 1 with probability `arrival` and else 0 (Zhang et al. 2012)."""
+
+    kind: ClassVar[str] = "dropout"
+    independent: ClassVar[bool] = True
+    intact: ClassVar[bool] = False
+    noise_always_arrives: ClassVar[bool] = True
+    arrival: Probability
+
+    def delivers(self, link: Link) -> Bools:
+        return link.draws.uniform("loss") < self.arrival
+
+    def arrival_rates(self, radio: Transceiver) -> tuple[float, ...]:
+        return _at_every_level(self.arrival, radio)
+
+    def carry(self, link: Link, reading: Reading) -> Delivery:
+        assert reading.noise is not None, "a scenario that replays a log refuses this channel"
+        delivered = self.delivers(link)
+        gain = np.ones_like(reading.value) * delivered
+        return Delivery(
+            delivered, np.ones_like(delivered), np.where(gain, reading.value, reading.noise), gain
+        )

@@ -1,0 +1,105 @@
+"""What an estimator may conclude when a live node's slot stays empty."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Floats
+from .kalman import Belief, Innovation, Observation, blend, update
+from .slots import Reception
+
+
+@dataclass(frozen=True)
+class EmptySlot:
+    """An empty slot leaves x̂ alone and gives P ← P - weight·K C P.
+
+    A weight of 0 is the intermittent Kalman filter. `exact` says that the posterior really is
+    Gaussian with that covariance.
+    """
+
+    weight: float = 0.0
+    exact: bool = False
+
+    def says_nothing(self) -> bool:
+        return self.weight == 0.0
+
+    def fuse(self, belief: Belief, observation: Observation, slot: Reception) -> Belief:
+        """The belief after a slot, whichever way it ended."""
+        received = np.count_nonzero(slot.received)
+        if received == len(slot.received):
+            return update(belief, observation, slot.value)
+        if self.weight == 0.0 or not np.count_nonzero(slot.empty):
+            return update(belief, observation, slot.value, slot.received) if received else belief
+        x, P = update(belief, observation, slot.value)
+        weight = slot.received + self.weight * slot.empty
+        return Belief(np.where(slot.received, x, belief.x), blend(belief.P, P, weight))
+
+
+@dataclass(frozen=True, eq=False)
+class Silence(EmptySlot):
+    """The empty slot of a stochastic trigger, silent with probability exp(-u'Yu/2), Y = root·root'.
+
+    Silence measures u as 0 with the noise R + Y⁻¹ (Weerakkody et al. 2015, eqs. 5-6); written with
+    the root, Y may be singular. Over a lossy link the slot is a silence or a loss, and the two
+    Gaussian posteriors are merged by matching moments.
+    """
+
+    root: Floats | None = None
+    on_innovation: bool = False
+    arrival: float = 1.0
+
+    def says_nothing(self) -> bool:
+        return False
+
+    def fuse(self, belief: Belief, observation: Observation, slot: Reception) -> Belief:
+        heard = EmptySlot().fuse(belief, observation, slot)
+        if not np.count_nonzero(slot.empty):
+            return heard
+        x, P = self._after_empty(belief, observation)
+        return Belief(np.where(slot.empty, x, heard.x), np.where(slot.empty, P, heard.P))
+
+    def _after_empty(self, prior: Belief, observation: Observation) -> Belief:
+        assert self.root is not None
+        L = self.root
+        silence = Observation(L.T @ observation.C, L.T @ observation.R @ L + np.eye(len(L)))
+        centre = silence.C @ prior.x
+        innovations: list[Innovation] = []
+        silent = update(prior, silence, centre if self.on_innovation else 0 * centre, None, innovations)
+        if self.arrival == 1.0:
+            return silent
+        # P(silent) = det(I + S Y)^(-1/2) exp(-m'(S + Y⁻¹)⁻¹m/2). Whitening divides out det(silence.R).
+        exponent = sum(z * z / s + np.log(s) for z, s in innovations)
+        exponent += np.linalg.slogdet(silence.R)[1] - np.log(silence.variances).sum()
+        # P(empty | u) = (1 - arrival) + arrival·P(silent | u): a mixture of the prior and `silent`.
+        odds = self.arrival * np.exp(-0.5 * exponent)
+        share = odds / (1.0 - self.arrival + odds)
+        move = silent.x - prior.x
+        spread = share * (1.0 - share) * (move[:, None] * move)
+        return Belief(prior.x + share * move, blend(prior.P, silent.P, share) + spread)
+
+
+def band_shares(thresholds: Sequence[float], degrees: int) -> Floats:
+    """Probability of each band of ‖ε‖ between the thresholds, where ‖ε‖² is χ² with these degrees."""
+    from scipy.special import chdtr, chdtrc  # a node process never gets here, and stays free of SciPy
+
+    edges = np.array([0.0, *thresholds, np.inf]) ** 2
+    from_below, from_above = np.diff(chdtr(degrees, edges)), -np.diff(chdtrc(degrees, edges))
+    return np.asarray(np.where(edges[:-1] < degrees, from_below, from_above))  # whichever does not cancel
+
+
+def information_rate(thresholds: Sequence[float], arrival: Sequence[float], components: int) -> float:
+    """λ: the share of a full Kalman update that a slot is worth on average, empty ones included."""
+    return 1.0 - float((1.0 - np.array(arrival)) @ band_shares(thresholds, components + 2))
+
+
+def empty_slot_weight(thresholds: Sequence[float], arrival: Sequence[float], components: int) -> float:
+    """t: the share of a full Kalman update that an empty slot is worth, given each band's arrival rate.
+
+    Small innovations go out at low power and are lost more often, so hearing nothing suggests that
+    the prediction was good. Two bands with arrival (β, 1) give ν(η) of Chen et al. (2017).
+    """
+    empty = float((1.0 - np.array(arrival)) @ band_shares(thresholds, components))
+    if len(set(arrival)) == 1 or empty == 0.0:
+        return 0.0
+    return 1.0 - float((1.0 - np.array(arrival)) @ band_shares(thresholds, components + 2)) / empty

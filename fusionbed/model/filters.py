@@ -1,0 +1,174 @@
+"""The running state of each estimator, for a batch of runs."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .arrays import Floats, sandwich
+from .empty_slot import EmptySlot
+from .kalman import Belief, Innovation, Observation, blend, predict, update
+from .slots import Prediction, Reception
+from .system import Sensor, System
+
+
+class Filter(ABC):
+    """A belief that moves through the slots of a step, and then on to the next step.
+
+    Noise that is correlated between sensors joins the state for the length of a step, all but an
+    independent share of it. Fusing slot by slot then equals the joint update.
+    """
+
+    def __init__(self, system: System, runs: int) -> None:
+        self._system, self._states = system, len(system.plant.A)
+        self._shared_noise: Floats | None = None
+        if system.joint_noise is None:
+            self._observations = [Observation(sensor.C, sensor.R) for sensor in system.sensors]
+        else:
+            C, R = system.stacked()
+            scale = np.sqrt(np.diag(R))
+            own = np.diag(0.5 * np.linalg.eigvalsh(R / np.outer(scale, scale))[0] * scale**2)
+            self._shared_noise = R - own
+            wide = np.hstack([C, np.eye(len(C))])
+            self._observations = [Observation(wide[rows], own[rows, rows]) for rows in system.rows]
+        plant = system.plant
+        self.begin(Belief(np.repeat(plant.x0[:, None], runs, 1), np.repeat(plant.P0[:, :, None], runs, 2)))
+
+    @abstractmethod
+    def fuse(self, index: int, slot: Reception) -> None:
+        """Take in one sensor's slot."""
+
+    @property
+    def belief(self) -> Belief:
+        """The belief about the plant's state."""
+        if self._shared_noise is None:
+            return self._belief
+        return Belief(self._belief.x[: self._states], self._belief.P[: self._states, : self._states])
+
+    def begin(self, prior: Belief) -> None:
+        """Start a step from this prior."""
+        self._belief = prior
+        if self._shared_noise is not None:
+            n, runs = prior.x.shape
+            size = n + len(self._shared_noise)
+            self._belief = x, P = Belief(np.zeros((size, runs)), np.zeros((size, size, runs)))
+            x[:n], P[:n, :n], P[n:, n:] = prior.x, prior.P, self._shared_noise[:, :, None]
+
+    def predict(self) -> Belief:
+        """The next step's prior."""
+        return predict(self.belief, self._system.plant.A, self._system.plant.Q)
+
+    def prediction(self, index: int) -> Prediction:
+        """What it expects of a sensor's reading, given the slots so far."""
+        model = self._observations[index]
+        return Prediction(model.C @ self._belief.x, sandwich(model.C, self._belief.P) + model.R[:, :, None])
+
+    def retune(self, system: System) -> None:
+        """Go on with other triggers or channels on the same plant and sensors."""
+        self._system = system
+
+    def seek(self, step: int) -> None:  # noqa: B027 (most filters keep nothing but their belief)
+        """Bring whatever depends on the step alone to this step."""
+
+
+class KalmanFilter(Filter):
+    """The sequential Kalman filter, which uses what empty slots say or skips them."""
+
+    def __init__(self, system: System, runs: int, *, use_empty_slots: bool) -> None:
+        super().__init__(system, runs)
+        self._use_empty_slots = use_empty_slots
+
+    def fuse(self, index: int, slot: Reception) -> None:
+        sensor, model = self._system.sensors[index], self._observations[index]
+        if slot.gain is not None and sensor.channel.noise_always_arrives:
+            # With a gain of zero only noise came, which says nothing of the state.
+            self._belief = update(self._belief, model, slot.value, slot.gain[0] > 0)
+            return
+        if slot.gain is not None:
+            model = _through_gain(model, slot.gain, sensor.channel.added_noise())
+        if slot.present is not None:
+            model, slot = model.only(slot.present), slot._replace(value=slot.value[slot.present])
+        rule = sensor.empty_slot if self._use_empty_slots else _SKIP
+        self._belief = rule.fuse(self._belief, model, slot)
+
+    def fuse_sum(self, total: Floats, gains: Floats) -> None:
+        """Multi-access: take in Σ h_i y_i + n, given each scalar sensor's gain h_i."""
+        C = np.vstack([model.C for model in self._observations])
+        R = np.array([model.R[0, 0] for model in self._observations])
+        noise = R @ gains**2 + self._system.sensors[0].channel.added_noise()
+        self._belief = update(self._belief, Observation((C.T @ gains)[None], noise[None, None]), total)
+
+    def fuse_reading(self, index: int, slot: Reception, innovations: list[Innovation]) -> None:
+        """Take in a reading that crossed no channel, and give its innovations."""
+        model, value = self._observations[index], slot.value
+        if slot.present is not None:
+            model, value = model.only(slot.present), value[slot.present]
+        self._belief = update(self._belief, model, value, None, innovations)
+
+
+_SKIP = EmptySlot()
+
+
+def _through_gain(model: Observation, gain: Floats, noise: float) -> Observation:
+    """The model of H y + n, with H = diag(gain)."""
+    R = model.R[:, :, None] * gain * gain[:, None] + noise * np.eye(len(gain))[:, :, None]
+    return Observation(model.C[:, :, None] * gain[:, None], R)
+
+
+def _arrival_and_noise_share(sensor: Sensor) -> tuple[float, float]:
+    """How often the signal arrives, and how often the sensor's noise does."""
+    assert sensor.arrival_rates is not None
+    arrival = sensor.arrival_rates[0]
+    return arrival, 1.0 if sensor.channel.noise_always_arrives else arrival
+
+
+class MeanGainFilter(Filter):
+    """Gains that do not depend on which packets came: K = q P C'(q C P C' + ρ R)⁻¹ (Zhang et al. 2012).
+
+    q is the arrival rate. ρ is 1 where the noise arrives without the signal, as in the paper, and q
+    where a lost packet brings nothing. P ← P - q K C P is the covariance averaged over the losses.
+    """
+
+    def fuse(self, index: int, slot: Reception) -> None:
+        q, noise_share = _arrival_and_noise_share(self._system.sensors[index])
+        if q == 0.0:
+            return
+        prior, model = self._belief, self._observations[index]
+        signal = slot.received if slot.gain is None else slot.gain > 0
+        value = slot.value + ~signal * (model.C @ prior.x)  # makes the innovation y - γ C x̂
+        model = Observation(model.C, model.R * (noise_share / q))
+        x, P = update(prior, model, value, slot.received | slot.empty)
+        self._belief = Belief(x, blend(prior.P, P, q))
+
+
+class LinearFilter(Filter):
+    """The best linear filter that does not know which packets were lost (Zhang et al. 2012).
+
+    It reads y = q C x + noise, where the noise has covariance q(1 - q) C D C' + ρ R and D = E[x x'].
+    A packet that never came counts as y = 0.
+    """
+
+    def __init__(self, system: System, runs: int) -> None:
+        super().__init__(system, runs)
+        self.seek(0)
+
+    def seek(self, step: int) -> None:
+        plant = self._system.plant
+        self._moment = plant.P0 + np.outer(plant.x0, plant.x0)
+        for _ in range(step):
+            self._advance_moment()
+
+    def predict(self) -> Belief:
+        self._advance_moment()
+        return super().predict()
+
+    def fuse(self, index: int, slot: Reception) -> None:
+        q, noise_share = _arrival_and_noise_share(self._system.sensors[index])
+        if q == 0.0:
+            return
+        C, R = self._observations[index].C, self._observations[index].R
+        model = Observation(q * C, q * (1.0 - q) * C @ self._moment @ C.T + noise_share * R)
+        self._belief = update(self._belief, model, slot.value, slot.received | slot.empty)
+
+    def _advance_moment(self) -> None:
+        plant = self._system.plant
+        self._moment = plant.A @ self._moment @ plant.A.T + plant.Q

@@ -1,0 +1,121 @@
+"""A sensor's side of a slot: decide, spend the energy, and pass through the channel."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .arrays import Bools, Floats, Ints
+from .channels import Delivery, Link
+from .draws import Draws
+from .slots import SILENT, Prediction, Reading, Reception, Transmission
+from .system import Sensor
+from .triggers import Sample, as_levels
+
+Memory = dict[str, float | list[float]]
+"""All that one run's transmitter remembers, as plain numbers."""
+
+
+class Transmitter:
+    """One sensor in a batch of runs. `sensor` may be replaced between slots."""
+
+    def __init__(self, sensor: Sensor, seed: int, runs: range) -> None:
+        self.sensor = sensor
+        self._runs = len(runs)
+        self._draws = Draws(seed, sensor.id, runs)
+        self.restore({})
+
+    def slot(self, step: int, reading: Reading | None, prediction: Prediction | None) -> Transmission:
+        """Take a step's slot. Steps must increase, and may have gaps.
+
+        A reading with missing components bypasses the trigger and goes out at the top level: the
+        receiver could not tell which components a silence was about.
+        """
+        radio = self.sensor.radio
+        self._pass_time(step)
+        flat = self._flat()
+        if reading is None:
+            return self._unavailable(step, flat)
+        available = ~flat
+        level = self._decide(step, reading, prediction)
+        if radio.battery_j is not None:
+            level = np.where(flat, SILENT, level)
+        sent = level >= 0
+        delivery = self._carry(step, level, reading)
+        received = delivery.heard & sent
+        empty = available & ~received if reading.present is None else np.zeros_like(received)
+        send_j, listen_j = radio.send_j[level] * sent, np.where(available, radio.listen_j, 0.0)
+        if radio.battery_j is not None:
+            self._battery["spent_j"] = self._battery.get("spent_j", 0.0) + send_j + listen_j
+        gain = None if delivery.gain is None else delivery.gain * received
+        reception = Reception(received, empty, np.where(received, delivery.value, 0.0), gain, reading.present)
+        return Transmission(reception, available, level, delivery.delivered & sent, send_j, listen_j, flat)
+
+    def memory(self) -> Memory:
+        """The first run's state, from which `restore` goes on. Empty if there is nothing to remember."""
+        saved: Memory = {
+            f"{owner}.{name}": values[..., 0].tolist()
+            for owner, memory in self._memories().items()
+            for name, values in memory.items()
+        }
+        return {**saved, "next_step": float(self._next_step)} if saved else saved
+
+    def restore(self, saved: Mapping[str, float | list[float]]) -> None:
+        """Go on from a `memory`, in a batch of one."""
+        self._trigger: dict[str, Floats] = {}
+        self._channel: dict[str, Floats] = {}
+        self._battery: dict[str, Floats] = {}
+        self._next_step = int(np.sum(saved.get("next_step", 0)))
+        for key, values in saved.items():
+            owner, _, name = key.partition(".")
+            self._memories().get(owner, {})[name] = np.array(values, dtype=np.float64)[..., None]
+
+    def _memories(self) -> dict[str, dict[str, Floats]]:
+        return {"trigger": self._trigger, "channel": self._channel, "battery": self._battery}
+
+    def _flat(self) -> Bools:
+        """Flat means unable to afford the dearest slot, so that being flat says nothing of the reading."""
+        radio = self.sensor.radio
+        if radio.battery_j is None:
+            return np.zeros(self._runs, dtype=bool)
+        spent = self._battery.get("spent_j", np.zeros(self._runs))
+        flat: Bools = spent + radio.send_j.max() + radio.listen_j > radio.battery_j * (1.0 + 1e-12)
+        return flat
+
+    def _decide(self, step: int, reading: Reading, prediction: Prediction | None) -> Ints:
+        trigger = self.sensor.trigger
+        if reading.present is not None:
+            return np.full(self._runs, trigger.levels() - 1)
+        self._draws.step = step
+        seen = prediction if trigger.uses_innovation() else None
+        sample = Sample(step, self._runs, self._draws, self._trigger, trigger, reading.value, seen)
+        level = as_levels(trigger, trigger.decide(sample), self._runs)
+        _as_floats(self._trigger)
+        return level
+
+    def _carry(self, step: int, level: Ints, reading: Reading) -> Delivery:
+        self._draws.step, self._next_step = step, step + 1
+        link = Link(step, self._runs, self._draws, self._channel, level, self.sensor.radio)
+        delivery = self.sensor.channel.carry(link, reading)
+        _as_floats(self._channel)
+        return delivery
+
+    def _idle(self, step: int) -> None:
+        nothing = np.zeros((self.sensor.components, self._runs))
+        self._carry(step, np.full(self._runs, SILENT), Reading(nothing, nothing))
+
+    def _pass_time(self, step: int) -> None:
+        """Move a channel that keeps state through the steps that this node missed."""
+        while self._next_step < step and (self._channel or self._next_step == 0):
+            self._idle(self._next_step)
+
+    def _unavailable(self, step: int, flat: Bools) -> Transmission:
+        self._idle(step)
+        never, zero = np.zeros(self._runs, dtype=bool), np.zeros(self._runs)
+        reception = Reception(never, never, np.zeros((self.sensor.components, self._runs)))
+        return Transmission(reception, never, np.full(self._runs, SILENT), never, zero, zero, flat)
+
+
+def _as_floats(memory: dict[str, Floats]) -> None:
+    """Memory crosses the wire as floats, so it is floats in the simulator too."""
+    for name, values in memory.items():
+        memory[name] = np.asarray(values, dtype=np.float64)

@@ -1,0 +1,111 @@
+"""Where readings come from: an emulated plant, or a recorded log."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Floats, square_root
+from .draws import Draws
+from .slots import Reading
+from .system import System
+
+Log = Mapping[str, Floats]
+"""Each sensor's recorded readings by id, shaped (steps, components), with NaN where there is none."""
+
+
+class Emulation:
+    """The true state and the sensors' noise, which any process derives from the seed alone."""
+
+    _step: int
+    _x: Floats
+
+    def __init__(self, system: System, runs: range) -> None:
+        self._system, self._runs = system, runs
+        self._draws = Draws(system.seed, "", runs)  # no sensor has the empty id
+        self._noise_root = square_root(system.plant.Q)
+        self._noise_draws: dict[int, Draws] = {}
+        self._noise_terms: dict[int, list[tuple[int, Floats]]] = {}
+        self._restart(0)
+
+    def state(self, step: int) -> Floats:
+        """The true state in the frame of that step: shape (states, runs)."""
+        if step != self._step:
+            period = self._system.frame_steps
+            origin = step - step % period if period else 0
+            if not origin <= self._step <= step:
+                self._restart(origin)
+            while self._step < step:
+                self._x = self._advanced()
+                self._step += 1
+        return self._x
+
+    def shift(self, step: int) -> Floats | None:
+        """What is subtracted from state and estimate as this step begins, if the frame moves then."""
+        period = self._system.frame_steps
+        if not period or step == 0 or step % period:
+            return None
+        self.state(step - 1)
+        return self._advanced()
+
+    def reading(self, index: int, step: int) -> Reading:
+        if index not in self._noise_terms:
+            self._noise_terms[index] = self._terms(index)
+        first, *others = (
+            root @ self._standard_noise(source, step) for source, root in self._noise_terms[index]
+        )
+        noise = sum(others, first)
+        return Reading(self._system.sensors[index].C @ self.state(step) + noise, noise)
+
+    def _restart(self, origin: int) -> None:
+        plant = self._system.plant
+        self._step = origin
+        self._x = np.zeros((len(plant.A), len(self._runs)))
+        if origin == 0:
+            self._draws.step = 0
+            self._x = plant.x0[:, None] + square_root(plant.P0) @ self._draws.normal("start", len(plant.A))
+
+    def _advanced(self) -> Floats:
+        self._draws.step = self._step
+        return self._system.plant.A @ self._x + self._noise_root @ self._draws.normal("process", len(self._x))
+
+    @cached_property
+    def _joint_root(self) -> Floats:
+        return square_root(self._system.stacked()[1])
+
+    def _terms(self, index: int) -> list[tuple[int, Floats]]:
+        """The sensors whose standard noise makes up this one's, each with its factor."""
+        system = self._system
+        if system.joint_noise is None:
+            return [(index, square_root(system.sensors[index].R))]
+        blocks = [self._joint_root[system.rows[index], columns] for columns in system.rows]
+        return [(source, block) for source, block in enumerate(blocks) if block.any()]
+
+    def _standard_noise(self, index: int, step: int) -> Floats:
+        sensor = self._system.sensors[index]
+        if index not in self._noise_draws:
+            self._noise_draws[index] = Draws(self._system.seed, sensor.id, self._runs)
+        draws = self._noise_draws[index]
+        draws.step = step
+        return draws.normal("sensor", sensor.components)
+
+
+class Replay:
+    """Recorded readings. Every run sees the same ones."""
+
+    def __init__(self, system: System, runs: range, log: Log) -> None:
+        self._system, self._runs, self._log = system, len(runs), log
+
+    def reading(self, index: int, step: int) -> Reading | None:
+        rows = self._log.get(self._system.sensors[index].id)
+        if rows is None or step >= len(rows):
+            return None
+        present = ~np.isnan(rows[step])
+        if not present.any():
+            return None
+        value = np.repeat(np.where(present, rows[step], 0.0)[:, None], self._runs, axis=1)
+        return Reading(value, present=None if present.all() else present)
+
+
+def world(system: System, runs: range, log: Log | None) -> Emulation | Replay:
+    return Emulation(system, runs) if log is None else Replay(system, runs, log)

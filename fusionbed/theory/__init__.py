@@ -1,0 +1,1 @@
+"""Bounds, stability and design."""

@@ -1,0 +1,1 @@
+"""The sensor process: grant in, measure, decide, packet out through the emulated link."""
