@@ -1,0 +1,1 @@
+"""Users' sensor logs and link traces, and models fitted to them."""

@@ -1,0 +1,171 @@
+"""Checks that span several tables of a scenario. Each message starts with the field at fault."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from ..errors import InputError
+from ..model.arrays import spectral_radius
+from ..model.frame import precise_steps
+from ..model.parts import Rows, covariance_fault
+from ..model.triggers import Stochastic
+from .limits import MAX_COMPONENTS, MAX_CORRELATED_COMPONENTS, MAX_STATES
+
+if TYPE_CHECKING:
+    from .schema import Plant, Scenario, Sensor
+
+
+def check(scenario: Scenario) -> None:
+    """Raise ValueError at the first disagreement."""
+    _plant(scenario.plant)
+    if scenario.steps is not None and scenario.warmup >= scenario.steps:
+        raise ValueError(
+            f"warmup is {scenario.warmup}, which leaves none of the {scenario.steps} steps to average"
+        )
+    seen: dict[str, int] = {}
+    for index, sensor in enumerate(scenario.sensors):
+        first = seen.setdefault(sensor.id.lower(), index)
+        if first != index:
+            raise ValueError(
+                f"sensors[{index}].id {sensor.id!r} repeats that of sensors[{first}] (letter case aside)"
+            )
+        _measurement(scenario, sensor, f"sensors[{index}]")
+        _source(scenario, sensor, f"sensors[{index}]")
+    _noise(scenario)
+    for index, sensor in enumerate(scenario.sensors):
+        _scheme(scenario, sensor, f"sensors[{index}]")
+    _access(scenario)
+
+
+def check_precision(scenario: Scenario, steps: int | None) -> None:
+    """Refuse to emulate more steps (None: without end) than floating point can carry without the frame."""
+    system = scenario.system
+    emulates = scenario.readings is None and not all(
+        s.external and not s.emulated_reading for s in scenario.sensors
+    )
+    if not emulates or system.frame_steps is not None:
+        return
+    limit = precise_steps(system.plant, system.sensors)
+    if limit is not None and (steps is None or steps > limit):
+        blocker = scenario.frame_blocker() or "a real device"
+        raise InputError(
+            f"{scenario.source}: steps must be at most {limit}: after that the state of this unstable plant "
+            f"drowns the noise in floating point, and precision is lost. The moving frame cannot help, "
+            f"because {blocker} depends on the absolute value of the state"
+        )
+
+
+def _square(name: str, rows: Rows, size: int, because: str, *, definite: bool) -> None:
+    if (len(rows), len(rows[0])) != (size, size):
+        raise ValueError(
+            f"{name} is {len(rows)}x{len(rows[0])}, but must be {size}x{size} (a list of rows) "
+            f"because {because}"
+        )
+    if fault := covariance_fault(rows, definite=definite):
+        raise ValueError(f"{name} is not a covariance: it {fault}")
+
+
+def _plant(plant: Plant) -> None:
+    states = len(plant.A)
+    if len(plant.A[0]) != states:
+        raise ValueError(f"plant.A is {states}x{len(plant.A[0])}, but must be square (a list of rows)")
+    if states > MAX_STATES:
+        raise ValueError(f"plant.A has {states} states; the limit is {MAX_STATES}")
+    because = f"plant.A has {states} state(s)"
+    _square("plant.Q", plant.Q, states, because, definite=False)
+    if plant.P0 is not None:
+        _square("plant.P0", plant.P0, states, because, definite=False)
+    if plant.x0 is not None and len(plant.x0) != states:
+        raise ValueError(f"plant.x0 has {len(plant.x0)} number(s), but {because}")
+
+
+def _measurement(scenario: Scenario, sensor: Sensor, at: str) -> None:
+    states, components = len(scenario.plant.A), len(sensor.C)
+    if len(sensor.C[0]) != states:
+        raise ValueError(f"{at}.C has {len(sensor.C[0])} column(s), but plant.A has {states} state(s)")
+    if components > MAX_COMPONENTS:
+        raise ValueError(f"{at}.C has {components} rows; the limit is {MAX_COMPONENTS}")
+    if sensor.R is None and scenario.noise is None:
+        raise ValueError(f"{at}.R is missing; give it, or noise.R for all sensors together")
+    if sensor.R is not None and scenario.noise is not None:
+        raise ValueError(f"{at}.R and noise.R are both given; keep one")
+    if sensor.R is not None:
+        _square(f"{at}.R", sensor.R, components, f"C has {components} row(s)", definite=True)
+
+
+def _source(scenario: Scenario, sensor: Sensor, at: str) -> None:
+    if sensor.emulated_reading and not sensor.external:
+        raise ValueError(f"{at}.emulated_reading applies only to a sensor with external = true")
+    own_readings = sensor.external and not sensor.emulated_reading
+    if scenario.readings is not None and sensor.column is None and not own_readings:
+        raise ValueError(f"{at}.column is missing; with [readings] each sensor names its column of the log")
+    for field in ("column", "node", "offset"):
+        value = getattr(sensor, field)
+        if value is not None and scenario.readings is None:
+            raise ValueError(f"{at}.{field} applies to a log, but the scenario has no [readings]")
+        if isinstance(value, tuple) and len(value) != len(sensor.C):
+            raise ValueError(f"{at}.{field} has {len(value)} entries, but C has {len(sensor.C)} row(s)")
+
+
+def _noise(scenario: Scenario) -> None:
+    if scenario.noise is None:
+        return
+    total = sum(len(sensor.C) for sensor in scenario.sensors)
+    if total > MAX_CORRELATED_COMPONENTS:
+        raise ValueError(f"noise.R would cover {total} components; the limit is {MAX_CORRELATED_COMPONENTS}")
+    _square(
+        "noise.R", scenario.noise.R, total, f"the sensors have {total} component(s) in all", definite=True
+    )
+
+
+def _scheme(scenario: Scenario, sensor: Sensor, at: str) -> None:
+    trigger, channel, estimator = scenario.trigger_of(sensor), scenario.channel_of(sensor), scenario.estimator
+    trigger_at = f"{at}.trigger" if sensor.trigger else "defaults.trigger"
+    channel_at = f"{at}.channel" if sensor.channel else "defaults.channel"
+    if misfit := trigger.misfit(len(sensor.C)):
+        raise ValueError(f"{trigger_at}.{misfit} (sensor {sensor.id})")
+    if misfit := channel.misfit(trigger.levels()):
+        raise ValueError(f"{channel_at}.{misfit} (sensor {sensor.id})")
+    if refusal := estimator.refusal(trigger, channel):
+        raise ValueError(f"{trigger_at} over {channel_at} has no sound estimator: {refusal}")
+    lowest, highest = scenario.radio.transmit_dbm[0], scenario.radio.transmit_dbm[-1]
+    if not all(lowest <= power <= highest for power in trigger.powers_dbm()):
+        raise ValueError(
+            f"{trigger_at}.power_dbm is {list(trigger.powers_dbm())}, but radio.transmit_dbm gives "
+            f"currents only from {lowest:g} to {highest:g} dBm"
+        )
+    if isinstance(trigger, Stochastic) and trigger.loop == "open" and scenario.readings is None:
+        radius = spectral_radius(scenario.system.plant.A)
+        if radius >= 1.0:
+            raise ValueError(
+                f"{trigger_at}.loop is 'open', which needs a stable plant, but plant.A has spectral radius "
+                f"{radius:.4g}: the reading would grow until every one is sent. Use loop = 'closed'"
+            )
+    if channel.noise_always_arrives and scenario.readings is not None:
+        raise ValueError(f"{channel_at} is {channel.kind}, which must tell signal from noise; a log cannot")
+    if scenario.noise is not None and scenario.system.joint_noise is not None:
+        for part, unsound in ((estimator, estimator.fixed_gains), (channel, channel.noise_always_arrives)):
+            if unsound:
+                raise ValueError(f"noise.R correlates the sensors, but {part.kind} needs independent noise")
+    if estimator.fixed_gains and scenario.readings is not None and len(sensor.C) > 1:
+        raise ValueError(
+            f"estimator.kind is {estimator.kind}, whose gains cannot follow a log in which "
+            f"some of {sensor.id}'s components are missing; split it into scalar sensors"
+        )
+
+
+def _access(scenario: Scenario) -> None:
+    if scenario.network.access != "multi-access":
+        return
+    first = scenario.channel_of(scenario.sensors[0]).added_noise()
+    for sensor in scenario.sensors:
+        noise = scenario.channel_of(sensor).added_noise()
+        if not noise:
+            need = f"an analog channel for every sensor; {sensor.id} has {scenario.channel_of(sensor).kind}"
+        elif len(sensor.C) > 1:
+            need = f"scalar sensors; {sensor.id} has {len(sensor.C)} components"
+        elif noise != first:
+            need = f"one receiver noise; {scenario.sensors[0].id} has {first:g} and {sensor.id} has {noise:g}"
+        else:
+            continue
+        raise ValueError(f"network.access is multi-access, which needs {need}")

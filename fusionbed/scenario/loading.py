@@ -1,0 +1,118 @@
+"""From a file, a bundled name or plain data to a checked scenario."""
+
+import codecs
+import difflib
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from pydantic import ValidationError
+
+from ..errors import InputError
+from .limits import MAX_SCENARIO_BYTES
+from .messages import explain
+from .overrides import overridden
+from .plugins import load_plugins
+from .schema import Scenario
+
+ScenarioLike: TypeAlias = Scenario | str | os.PathLike[str] | Mapping[str, Any]
+
+_BUNDLED = Path(__file__).parent / "bundled"
+
+
+def bundled() -> dict[str, Path]:
+    """The bundled scenarios' files, by name."""
+    return {path.stem: path for path in sorted(_BUNDLED.glob("*.toml"))}
+
+
+def load(
+    scenario: ScenarioLike,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    steps: int | None = None,
+    seed: int | None = None,
+) -> Scenario:
+    """Load and check a scenario, with `overrides` (dotted keys, as for `--set`) applied first.
+
+    A `steps` that the file's own warmup would swallow drops the warmup, so that any scenario can be
+    tried for a few steps. Raises InputError, naming the file, the field and the cause.
+    """
+    load_plugins()
+    changes = dict(overrides or {})
+    changes |= {key: value for key, value in (("steps", steps), ("seed", seed)) if value is not None}
+    data: Mapping[str, Any]
+    if isinstance(scenario, Scenario):
+        if not changes:
+            return scenario
+        data, source, folder = scenario.as_dict(), scenario.source, scenario.folder
+    elif isinstance(scenario, Mapping):
+        data, source, folder = scenario, "scenario", Path.cwd()
+    else:
+        source, path = os.fspath(scenario), find(scenario)
+        data, folder = _read(path, source), path.resolve().parent
+    warmup = data.get("warmup")
+    if isinstance(steps, int) and isinstance(warmup, int) and warmup >= steps:
+        changes.setdefault("warmup", 0)
+    try:
+        return validated(overridden(data, changes), source, folder)
+    except InputError as error:
+        raise error if str(error).startswith(source) else InputError(f"{source}: {error}") from None
+
+
+def validated(data: Mapping[str, Any], source: str, folder: Path) -> Scenario:
+    try:
+        scenario = Scenario.model_validate(data)
+    except ValidationError as error:
+        raise InputError(explain(error, source)) from None
+    scenario._source, scenario._folder = source, folder
+    return scenario
+
+
+def find(name: str | os.PathLike[str]) -> Path:
+    """A file of that name, or else the bundled scenario."""
+    path, known = Path(name), bundled()
+    if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
+        return path
+    if os.fspath(name) in known:
+        return known[os.fspath(name)]
+    close = difflib.get_close_matches(path.stem, known, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else "`fusionbed scenarios` lists the bundled ones"
+    raise InputError(f"{os.fspath(name)}: no such file or bundled scenario; {hint}")
+
+
+def _read(path: Path, source: str) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_SCENARIO_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{source}: cannot be read: {error.strerror}") from None
+    if len(raw) > MAX_SCENARIO_BYTES:
+        raise InputError(f"{source}: is larger than the limit of {MAX_SCENARIO_BYTES // 2**20} MiB")
+    is_json = path.suffix.lower() == ".json"
+    try:
+        text = _decode(raw)
+        data = json.loads(text) if is_json else tomllib.loads(text)
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{source}: is not UTF-8 or UTF-16 text (byte {error.start}); save it as UTF-8"
+        ) from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source}: is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+    if not isinstance(data, dict):
+        raise InputError(f"{source}: must hold one table of settings")
+    return data
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
