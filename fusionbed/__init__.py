@@ -1,0 +1,40 @@
+"""A testbed for state estimation over lossy wireless sensor networks.
+
+The names here, and those in `fusionbed.plugins` and `fusionbed.testing`, are the whole public API.
+They load on first use, so that a node process imports only what it needs.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import FusionbedError, InputError, RunError
+
+if TYPE_CHECKING:
+    from .lab.simulator import simulate
+    from .lab.summary import Result
+    from .scenario.loading import load
+    from .scenario.schema import Scenario
+
+_HOMES = {
+    "load": "scenario.loading",
+    "Scenario": "scenario.schema",
+    "simulate": "lab.simulator",
+    "Result": "lab.summary",
+    "run": "lab.launcher",
+    "sweep": "lab.sweep",
+    "SweepResult": "lab.sweep",
+    "analyze": "theory.analysis",
+    "Analysis": "theory.analysis",
+}
+
+__all__ = ["FusionbedError", "InputError", "Result", "RunError", "Scenario", "load", "simulate"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

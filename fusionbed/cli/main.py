@@ -1,0 +1,54 @@
+"""The `fusionbed` command. Each subcommand is a module here that imports its heavy parts when it runs."""
+
+import importlib
+import importlib.util
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from ..errors import FusionbedError
+
+COMMANDS = (
+    *("run", "simulate", "sweep", "analyze", "design", "reproduce", "report", "export"),
+    *("fit", "compose", "dashboard", "conform", "scenarios", "init"),
+)
+INTERRUPTED = 130
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
+)
+for name in COMMANDS:
+    if importlib.util.find_spec(f"{__package__}.{name}"):
+        app.command(name)(importlib.import_module(f"{__package__}.{name}").command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"fusionbed {version('fusionbed')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """State estimation over lossy wireless sensor networks, on a real MQTT broker."""
+
+
+def main() -> None:
+    # The matrices are small, so BLAS threads only get in the way of the other processes.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    try:
+        app(prog_name="fusionbed")
+    except FusionbedError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)

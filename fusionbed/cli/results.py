@@ -1,0 +1,71 @@
+"""The readable summary of `run` and `simulate`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from .output import number, plain, print_json, print_table, warn
+
+if TYPE_CHECKING:
+    from ..lab.summary import Result
+    from ..scenario.schema import Scenario
+
+_MOST_SENSORS = 24
+
+
+def print_result(scenario: Scenario, result: Result, *, as_json: bool) -> None:
+    if as_json:
+        print_json(result.as_dict())
+    else:
+        runs = "" if result.runs == 1 else f"{result.runs} runs of "
+        print(
+            plain(f"{scenario.title or scenario.source}: {runs}{result.steps} steps, seed {scenario.seed}\n")
+        )
+        print_table(("", ""), _headlines(result), left=2, show_header=False)
+        print()
+        _print_sensors(result)
+    warn(result.warnings)
+
+
+def _headlines(result: Result) -> list[tuple[str, str]]:
+    spread = "" if result.mse_stderr is None else f" ± {result.mse_stderr:.2g} (standard error)"
+    lines = [("diverged", f"{result.diverged_runs} of {result.runs} run(s)")] if result.diverged else []
+    if result.mse is not None:
+        lines.append(("mean squared error", number(result.mse) + spread))
+    if result.trace_p is not None:
+        lines.append(("filter's own trace P", number(result.trace_p)))
+    if replay := result.replay:
+        withheld = f"{number(replay.withheld_mse)} over {replay.withheld_readings:.0f} readings"
+        lines.append(("error on withheld readings", withheld))
+        lines.append(("error against full reception", number(replay.reference_mse)))
+        lines.append(("normalised innovation", f"{number(replay.nis)} (1 if the model is right)"))
+    if not result.diverged and len(result.estimate) <= 6:
+        frame = " (in the moving frame)" if result.moving_frame_steps else ""
+        lines.append(("last estimate", ", ".join(f"{value:.6g}" for value in result.estimate) + frame))
+    lines.append(("energy, all sensors", f"{number(result.energy_j)} J"))
+    if result.lifetime_steps is not None:
+        lines.append(("first battery flat at", f"step {result.lifetime_steps:.6g}"))
+    if result.moving_frame_steps:
+        lines.append(("moving frame", f"shifts every {result.moving_frame_steps} steps"))
+    if result.slots_per_second:
+        lines.append(("slots a second", f"{result.slots_per_second:,.0f}"))
+    return lines
+
+
+def _print_sensors(result: Result) -> None:
+    rows = [
+        (
+            name,
+            f"{sensor.send_rate:.1%}",
+            f"{sensor.delivery_rate:.1%}",
+            " / ".join(f"{rate:.1%}" for rate in sensor.level_rates),
+            number(sensor.energy_j),
+            f"{sensor.late:.6g}",
+            f"{sensor.unavailable:.6g}",
+        )
+        for name, sensor in result.sensors.items()
+    ]
+    header = ("sensor", "sent", "delivered", "by level, low to high", "energy (J)", "late", "unavailable")
+    print_table(header, rows[:_MOST_SENSORS])
+    if len(rows) > _MOST_SENSORS:
+        print(f"and {len(rows) - _MOST_SENSORS} more; --json lists them all")

@@ -1,0 +1,40 @@
+"""`fusionbed simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .options import (
+    JsonOption,
+    PluginOption,
+    ScenarioArgument,
+    SeedOption,
+    SetOption,
+    StepsOption,
+    load_scenario,
+)
+from .output import note, progress_bar
+from .results import print_result
+
+
+def command(
+    scenario: ScenarioArgument,
+    runs: Annotated[int, typer.Option(metavar="N", help="Independent runs.")] = 100,
+    workers: Annotated[int, typer.Option(metavar="N", help="Processes. The result is the same for any.")] = 1,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Record the summary and the first run.")
+    ] = None,
+    settings: SetOption = None,
+    steps: StepsOption = None,
+    seed: SeedOption = None,
+    plugin: PluginOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Simulate many runs at once, with no network."""
+    from ..lab.simulator import simulate
+
+    loaded = load_scenario(scenario, settings, steps, seed, plugin)
+    with progress_bar("runs") as progress:
+        result = simulate(loaded, runs=runs, workers=workers, out=out, progress=progress, notify=note)
+    print_result(loaded, result, as_json=as_json)

@@ -1,0 +1,60 @@
+"""Adding up a recorded run, so that its summary says exactly what its record does."""
+
+import json
+
+import numpy as np
+
+from ..model.referee import SCORES
+from .record import Record
+from .totals import CURVES, SensorTotals, Totals
+
+
+def recorded_totals(record: Record) -> Totals:
+    meta, query = record.meta(), record.database.execute
+    warmup, states = meta["scenario"].get("warmup", 0), len(meta["scenario"]["plant"]["A"])
+    steps, diverged = query("SELECT count(*), total(diverged) FROM steps").fetchone()
+    present = query(f"SELECT {', '.join(f'count({name})' for name in SCORES)} FROM steps").fetchone()
+    names = [name for name, count in zip(SCORES, present, strict=True) if count]
+    scores, curves = {}, {}
+    for name in names:
+        scores[name] = np.array(
+            query(f"SELECT total({name}) FROM steps WHERE step >= ?", (warmup,)).fetchone()
+        )
+        if name in CURVES:
+            values = query(f"SELECT iif(diverged, 1e999, {name}) FROM steps ORDER BY step")
+            curves[name] = np.fromiter((value for (value,) in values), dtype=float, count=steps)
+    last = query("SELECT estimate, covariance FROM steps ORDER BY step DESC LIMIT 1").fetchone()
+    return Totals(
+        steps=steps,
+        averaged=max(steps - warmup, 0),
+        scores=scores,
+        diverged=np.array([diverged > 0]),
+        first_flat=np.array(
+            query("SELECT min(step) FROM slots WHERE outcome = 'flat'").fetchone(), dtype=float
+        ),
+        sensors=_sensors(record, meta["levels"], warmup),
+        estimate=np.array(json.loads(last[0]), dtype=float) if last else np.full(states, np.nan),
+        covariance=np.array(json.loads(last[1]), dtype=float) if last else np.full((states, states), np.nan),
+        curves=curves,
+    )
+
+
+def _sensors(record: Record, levels: dict[str, int], warmup: int) -> dict[str, SensorTotals]:
+    sensors = {name: SensorTotals(np.zeros(count, np.int64)) for name, count in levels.items()}
+    groups = record.database.execute(
+        "SELECT sensor, outcome, level, step >= ? AS averaged, count(*), sum(late), total(send_j), "
+        "total(listen_j) FROM slots GROUP BY sensor, outcome, level, averaged",
+        (warmup,),
+    )
+    for name, outcome, level, averaged, count, late, send_j, listen_j in groups:
+        totals = sensors[name]
+        totals.late += late
+        totals.send_j += send_j
+        totals.listen_j += listen_j
+        totals.unavailable += count * (outcome in ("unavailable", "flat"))
+        if averaged:
+            totals.slots += count
+            totals.delivered += count * (outcome == "received")
+            if level is not None:
+                totals.levels[level] += count
+    return sensors

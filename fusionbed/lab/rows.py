@@ -1,0 +1,70 @@
+"""One run's steps and slots as plain rows, the form in which they are recorded."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+from ..model.fusion import ClosedStep
+from ..model.slots import Transmission
+
+Outcome: TypeAlias = Literal["received", "lost", "silent", "empty", "unavailable", "flat"]
+"""`empty` is a realtime slot whose node never reported whether it was a loss or a silence."""
+
+
+class SlotRow(NamedTuple):
+    """`level` is None if nothing was sent; `value` and `gain` are None if nothing was heard."""
+
+    step: int
+    slot: int
+    sensor: str
+    outcome: Outcome
+    level: int | None = None
+    value: list[float | None] | None = None
+    gain: list[float] | None = None
+    send_j: float = 0.0
+    listen_j: float = 0.0
+    late: bool = False
+    latency_ms: float | None = None
+
+
+class StepRow(NamedTuple):
+    """`time_s` is wall time since the first grant, in a live run."""
+
+    step: int
+    estimate: list[float]
+    covariance: list[list[float]]
+    truth: list[float] | None
+    scores: dict[str, float]
+    diverged: bool = False
+    time_s: float | None = None
+
+
+def slot_row(step: int, slot: int, sensor: str, sent: Transmission) -> SlotRow:
+    """The first run's slot."""
+    level, heard = int(sent.level[0]), sent.reception
+    outcome: Outcome
+    if not sent.available[0]:
+        outcome = "flat" if sent.flat[0] else "unavailable"
+    else:
+        outcome = "silent" if level < 0 else "received" if sent.delivered[0] else "lost"
+    value, gain = None, None
+    if heard.received[0]:
+        value = heard.value[:, 0].tolist()
+        if heard.present is not None:
+            value = [
+                number if present else None for number, present in zip(value, heard.present, strict=True)
+            ]
+        gain = None if heard.gain is None else heard.gain[:, 0].tolist()
+    send_j, listen_j = float(sent.send_j[0]), float(sent.listen_j[0])
+    return SlotRow(step, slot, sensor, outcome, level if level >= 0 else None, value, gain, send_j, listen_j)
+
+
+def step_row(closed: ClosedStep, time_s: float | None = None) -> StepRow:
+    """The first run's step."""
+    return StepRow(
+        closed.step,
+        closed.belief.x[:, 0].tolist(),
+        closed.belief.P[:, :, 0].tolist(),
+        None if closed.truth is None else closed.truth[:, 0].tolist(),
+        {name: float(values[0]) for name, values in closed.scores.items()},
+        bool(closed.diverged[0]),
+        time_s,
+    )

@@ -1,0 +1,67 @@
+"""What a batch of runs adds up to. Its size grows with the runs or with the steps, never with both."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..model.arrays import Bools, Floats, Ints
+
+CURVES = {"error": "mse", "error_prior": "mse_prior", "trace_p": "trace_p", "trace_p_prior": "trace_p_prior"}
+"""The scores that are kept for each step, each with the name of its mean."""
+
+
+@dataclass
+class SensorTotals:
+    """One sensor's counts, summed over runs.
+
+    `slots`, `levels` and `delivered` leave out the warmup; the rest cover every step.
+    """
+
+    levels: Ints
+    slots: int = 0
+    delivered: int = 0
+    unavailable: int = 0
+    late: int = 0
+    send_j: float = 0.0
+    listen_j: float = 0.0
+
+    def add(self, other: "SensorTotals") -> None:
+        for name, value in vars(other).items():
+            setattr(self, name, getattr(self, name) + value)
+
+
+@dataclass
+class Totals:
+    """`scores` holds each run's sum of each score over the `averaged` steps that follow the warmup.
+
+    `curves` holds each step's sum over runs. `first_flat` is the step at which each run's first battery
+    ran flat, or NaN. `estimate` and `covariance` are the first run's last.
+    """
+
+    steps: int
+    averaged: int
+    scores: dict[str, Floats]
+    diverged: Bools
+    first_flat: Floats
+    sensors: dict[str, SensorTotals]
+    estimate: Floats
+    covariance: Floats
+    curves: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def runs(self) -> int:
+        return len(self.diverged)
+
+    def extend(self, others: Sequence["Totals"]) -> None:
+        """Take in later batches. A batch stops early only if all its runs diverged."""
+        batches = [self, *others]
+        self.scores = {name: np.concatenate([b.scores[name] for b in batches]) for name in self.scores}
+        self.first_flat = np.concatenate([batch.first_flat for batch in batches])
+        self.diverged = np.concatenate([batch.diverged for batch in batches])
+        for other in others:
+            self.steps, self.averaged = max(self.steps, other.steps), max(self.averaged, other.averaged)
+            for name, curve in other.curves.items():
+                self.curves[name] += curve
+            for sensor, totals in other.sensors.items():
+                self.sensors[sensor].add(totals)
