@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+from ..errors import InputError
 from ..model.world import Log
+from ..scenario.loading import validated
 from ..scenario.schema import Scenario
 
 
@@ -23,6 +25,23 @@ class Prepared(NamedTuple):
 
 
 def prepare(scenario: Scenario) -> Prepared:
-    if scenario.readings is not None:
-        raise NotImplementedError
-    return Prepared(scenario)
+    if scenario.readings is None:
+        return Prepared(scenario)
+    import numpy as np
+    import polars as pl
+
+    path = scenario.folder / scenario.readings.file
+    if not path.is_file():
+        raise InputError(f"{scenario.source}: readings.file: {path} does not exist")
+    table = pl.read_csv(path, infer_schema=False)
+    steps = scenario.steps or table.height
+    if not scenario.warmup < steps <= table.height:
+        raise InputError(f"{scenario.source}: steps and warmup must lie within the log's {table.height}")
+    log = {
+        sensor.id: table.select(sensor.column).cast(pl.Float64).to_numpy()[:steps]
+        - np.array(sensor.offset or 0.0)
+        for sensor in scenario.sensors
+        if sensor.column
+    }
+    settled = validated(scenario.as_dict() | {"steps": steps}, scenario.source, scenario.folder)
+    return Prepared(settled, log, (f"{scenario.readings.file}: {table.height} rows read",))
