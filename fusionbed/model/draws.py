@@ -2,10 +2,11 @@
 
 Each block of draws is keyed by seed, owner, purpose, group of runs and block of steps. So any
 process can derive any draw without a message, a run's draws do not depend on how many runs there
-are, and a change to one sensor leaves every other stream alone.
+are or on which share a batch, and a change to one sensor leaves every other stream alone.
 """
 
 import hashlib
+import threading
 from collections.abc import Callable
 
 import numpy as np
@@ -18,6 +19,23 @@ GROUP_RUNS = 256
 
 _Sampler = Callable[[np.random.Generator, tuple[int, int, int]], Floats]
 
+_thread = threading.local()
+
+
+def stream_state(seed: int, owner: str, purpose: str, group: int, block: int) -> bytes:
+    """The 256 bits from which SFC64 draws one block: four little-endian words."""
+    return hashlib.sha256(repr((seed, owner, purpose, group, block)).encode()).digest()
+
+
+def generator(state: bytes) -> np.random.Generator:
+    """This thread's one generator, set to a state. Making a new one would cost more than most blocks."""
+    if not hasattr(_thread, "generator"):
+        _thread.generator = np.random.Generator(np.random.SFC64(0))
+    rng: np.random.Generator = _thread.generator
+    words = {"state": np.frombuffer(state, "<u8")}
+    rng.bit_generator.state = {"bit_generator": "SFC64", "state": words, "has_uint32": 0, "uinteger": 0}
+    return rng
+
 
 class Draws:
     """The random numbers of one owner (a sensor or the plant) at the current `step`.
@@ -27,8 +45,6 @@ class Draws:
     """
 
     def __init__(self, seed: int, owner: str, runs: range) -> None:
-        if runs.start % GROUP_RUNS:
-            raise ValueError(f"a batch of runs must start at a multiple of {GROUP_RUNS}")
         self.step = 0
         self._key = (seed, owner)
         self._runs = runs
@@ -58,11 +74,11 @@ class Draws:
     def _block(self, purpose: str, size: int, block: int, sample: _Sampler) -> Floats:
         runs = self._runs
         values = np.empty((BLOCK_STEPS, size, len(runs)))
-        for first in range(runs.start, runs.stop, GROUP_RUNS):
-            key = repr((*self._key, purpose, first // GROUP_RUNS, block)).encode()
-            rng = np.random.Generator(np.random.SFC64(int.from_bytes(hashlib.sha256(key).digest()[:16])))
-            count, at = min(GROUP_RUNS, runs.stop - first), first - runs.start
+        for start in range(runs.start - runs.start % GROUP_RUNS, runs.stop, GROUP_RUNS):
+            rng = generator(stream_state(*self._key, purpose, start // GROUP_RUNS, block))
+            first, stop = max(start, runs.start), min(start + GROUP_RUNS, runs.stop)
             # Drawn run by run, so that a short group is a prefix of a full one.
-            values[:, :, at : at + count] = sample(rng, (count, BLOCK_STEPS, size)).transpose(1, 2, 0)
+            drawn = sample(rng, (stop - start, BLOCK_STEPS, size))[first - start :]
+            values[:, :, first - runs.start : stop - runs.start] = drawn.transpose(1, 2, 0)
         values.flags.writeable = False
         return values
