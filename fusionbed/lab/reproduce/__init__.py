@@ -1,0 +1,1 @@
+"""Redraws the numerical examples of the five papers. See docs/reproduce.md."""
