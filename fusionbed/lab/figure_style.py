@@ -1,0 +1,123 @@
+"""The look of every figure: sized for a journal's page, and readable without colour vision.
+
+Figures are made without pyplot, and the style holds only inside `paper_style`, so a program that calls
+fusionbed keeps its own Matplotlib settings. A `$` is never mathtext: write symbols in Unicode.
+
+    with paper_style():
+        figure = new_figure()
+        figure.subplots().plot(x, y, label=literal(name), **series_style(0))
+        save_figure(figure, folder / "error")
+"""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+from matplotlib import rcsetup, ticker
+from matplotlib.figure import Figure
+
+from ..errors import RunError
+
+COLUMN_IN = 3.5
+PAGE_IN = 7.16
+"""The widths of one column and of two, in inches."""
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+"""Okabe and Ito's palette, without the yellow that vanishes on white."""
+
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+GUIDE = "#555555"
+"""The colour of reference lines and of notes."""
+
+_STYLE: dict[str, Any] = {
+    "font.family": "DejaVu Sans",  # it comes with Matplotlib, so a figure is the same everywhere
+    "font.size": 8,
+    "axes.titlesize": 8.5,
+    "axes.titlelocation": "left",
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
+    "grid.color": "#E6E6E6",
+    "grid.linewidth": 0.5,
+    "xtick.labelsize": 7.5,
+    "ytick.labelsize": 7.5,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 3.8,
+    "legend.fontsize": 7.5,
+    "legend.frameon": False,
+    "text.parse_math": False,
+    "savefig.dpi": 250,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "svg.hashsalt": "fusionbed",
+}
+_UNDATED: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+@contextmanager
+def paper_style() -> Iterator[None]:
+    """Make, draw and save a figure inside this."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def new_figure(width_in: float = COLUMN_IN, height_in: float = 2.7) -> Figure:
+    return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def series_style(index: int) -> dict[str, Any]:
+    """A colour and a marker, so that the colour is never needed. No pair repeats within 56 series."""
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+
+
+def literal(text: str, most: int = 80) -> str:
+    """A user's text as a label: one line, cut to length, and never hidden for starting with `_`."""
+    line = "".join(c if c.isprintable() else " " for c in text)
+    line = line if len(line) <= most else f"{line[: most - 1]}…"
+    return f" {line}" if line.startswith("_") else line
+
+
+def log_scale(axes: Any, which: str = "y") -> None:
+    """A logarithmic axis. Matplotlib's own labels for one are mathtext, so use this, not `set_yscale`."""
+    axis = getattr(axes, f"{which}axis")
+    getattr(axes, f"set_{which}scale")("log")
+
+    def label(value: float, _: int | None = None) -> str:
+        if 1e-3 <= value < 1e5:
+            return f"{value:g}"
+        mantissa, exponent = f"{value:.0e}".split("e")
+        return (
+            ("" if mantissa == "1" else f"{mantissa}×") + "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+        )
+
+    def minor_label(value: float, _: int | None = None) -> str:
+        low, high = sorted(axis.get_view_interval())
+        digits = (
+            "23456789" if high < 3 * low else "235" if high < 12 * low else "25" if high < 150 * low else ""
+        )
+        return label(value) if f"{value:e}"[0] in digits else ""
+
+    axis.set_major_formatter(ticker.FuncFormatter(label))
+    axis.set_minor_formatter(ticker.FuncFormatter(minor_label))
+
+
+def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:
+    """Write `stem.png` and `stem.pdf`, with no date in them. They replace what is there."""
+    paths = [stem.with_name(f"{stem.name}.{ending}") for ending in formats]
+    for path, ending in zip(paths, formats, strict=True):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            figure.savefig(path, format=ending, metadata=_UNDATED.get(ending))
+        except OSError as error:
+            raise RunError(f"{path}: cannot be written: {error.strerror}") from None
+    return paths
