@@ -6,15 +6,20 @@ import numpy as np
 
 from ..logs.prepare import Prepared
 from ..model.arrays import Floats
+from ..model.draws import BLOCK_STEPS
 from ..model.fusion import ClosedStep, Fusion
 from ..model.slots import Transmission
 from ..model.transmitter import Transmitter
 from .totals import CURVES, SensorTotals, Totals
 
 Observer = Callable[[ClosedStep, Sequence[Transmission]], None]
+Tick = Callable[[int], None]
+"""Told the steps done, before each block of steps."""
 
 
-def simulate_batch(prepared: Prepared, runs: range, observe: Observer | None = None) -> Totals:
+def simulate_batch(
+    prepared: Prepared, runs: range, observe: Observer | None = None, tick: Tick | None = None
+) -> Totals:
     """Run to the last step, or until every run has diverged."""
     scenario, system, count = prepared.scenario, prepared.scenario.system, len(runs)
     fusion = Fusion(system, scenario.estimator, runs, prepared.log)
@@ -25,6 +30,8 @@ def simulate_batch(prepared: Prepared, runs: range, observe: Observer | None = N
     diverged, first_flat = np.zeros(count, dtype=bool), np.full(count, np.nan)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # the referee reports these
         for step in range(prepared.steps):
+            if tick and step % BLOCK_STEPS == 0:
+                tick(step)
             averaged, slots = step >= scenario.warmup, []
             for index, node in enumerate(nodes):
                 prediction = fusion.prediction(index) if node.sensor.trigger.uses_innovation() else None

@@ -1,27 +1,35 @@
 """Monte Carlo: many runs of a scenario, in batches, on one or more cores."""
 
+import multiprocessing
+import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import closing, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, RunError
 from ..logs.prepare import Prepared, prepare
-from ..model.draws import BLOCK_STEPS, GROUP_RUNS
 from ..model.fusion import ClosedStep
 from ..model.slots import Transmission
-from ..model.system import System
 from ..scenario.checks import check_precision
 from ..scenario.loading import ScenarioLike, load
-from .batch import simulate_batch
+from ..scenario.schema import Scenario
+from .batch import Tick, simulate_batch
 from .forewarn import forewarnings
+from .kernel import choice
+from .plan import kernel_batches, plain_batches
 from .record import Record
 from .rows import slot_row, step_row
 from .summary import Result, summarise
 from .totals import Totals
+from .workers import in_processes, in_threads
 
 DEFAULT_RUNS = 100
 MAX_RUNS = 10_000_000
+MAX_STEPS = 100_000_000
+
+Progress = Callable[[int, int], None]
 
 
 def simulate(
@@ -30,12 +38,15 @@ def simulate(
     runs: int = DEFAULT_RUNS,
     workers: int = 1,
     out: str | Path | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    compiled: bool | None = None,
+    progress: Progress | None = None,
     notify: Callable[[str], None] | None = None,
 ) -> Result:
     """Simulate `runs` independent runs. The result does not depend on `workers`.
 
     `out` is a folder for the record, which holds the summary of all runs and every step of the first.
+    The compiled kernel is used where it repays its loading time; with `compiled=True` wherever it covers
+    the scenario, as suits many small calls; and with `compiled=False` never.
     `progress` is told the runs done and the runs in all, and `notify` how the scenario's files were read.
     """
     if not 1 <= runs <= MAX_RUNS:
@@ -53,16 +64,20 @@ def simulate(
                 f"{loaded.source}: sensors[{index}].external is a real device, which cannot be simulated; "
                 f"pass --set sensors.{sensor.id}.external=false"
             )
+    if prepared.steps > MAX_STEPS:
+        raise InputError(
+            f"{loaded.source}: steps must be at most {MAX_STEPS} to simulate, not {prepared.steps}"
+        )
     check_precision(loaded, prepared.steps)
     warnings = forewarnings(loaded)
     if loaded.faults:
         warnings.append("[[faults]] act on real processes, so the simulator leaves them out; use `run`.")
-    with ExitStack() as stack:
-        record = None
-        if out is not None:
-            record = stack.enter_context(Record.create(Path(out), loaded, way="simulate", runs=runs))
+    with nullcontext() if out is None else _new_record(Path(out), loaded, runs) as record:
+        if compiled is None:
+            compiled = choice.pays(prepared, runs)
+        compiled = compiled and choice.accepts(prepared) and choice.ready(notify)
         started = time.perf_counter()
-        totals = _total(_batch_totals(prepared, runs, workers), runs, progress)
+        totals = _totals(prepared, runs, workers, compiled, progress)
         seconds = time.perf_counter() - started
         result = summarise(totals, frame_steps=loaded.system.frame_steps, seconds=seconds, warnings=warnings)
         if record is not None:
@@ -72,36 +87,57 @@ def simulate(
     return result
 
 
-def batch_runs(system: System) -> int:
-    """Runs in a batch: few enough for the covariances to stay in cache and the draws to stay small."""
-    components = sum(sensor.components for sensor in system.sensors)
-    size = len(system.plant.A) + (components if system.joint_noise is not None else 0)
-    by_cache = 40_000 // size**2
-    by_draws = 16_000_000 // (BLOCK_STEPS * (size + 3 * components))
-    return GROUP_RUNS * max(1, min(by_cache, by_draws, 4096) // GROUP_RUNS)
+def _totals(prepared: Prepared, runs: int, workers: int, compiled: bool, progress: Progress | None) -> Totals:
+    system, done = prepared.scenario.system, 0
+    job: Callable[[range, Tick], Totals]
+    if compiled:
+        from .kernel.batch import compiled_batch
+        from .kernel.tables import tables
 
+        job, batches = partial(compiled_batch, system, tables(prepared)), kernel_batches(system, runs)
+    else:
+        job, batches = (
+            lambda batch, tick: simulate_batch(prepared, batch, tick=tick),
+            plain_batches(system, runs),
+        )
 
-def _batch_totals(prepared: Prepared, runs: int, workers: int) -> Iterator[Totals]:
-    size = batch_runs(prepared.scenario.system)
-    batches = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
-    if workers == 1 or len(batches) == 1:
-        return (simulate_batch(prepared, batch) for batch in batches)
-    from .workers import in_workers
-
-    return in_workers(prepared, batches, min(workers, len(batches)))
-
-
-def _total(batches: Iterator[Totals], runs: int, progress: Callable[[int, int], None] | None) -> Totals:
-    total = None
-    for batch in batches:
-        if total is None:
-            total = batch
-        else:
-            total.extend([batch])
+    def tick(batch: range, steps: int) -> None:
         if progress:
-            progress(total.runs, runs)
-    assert total is not None
+            progress(done + len(batch) * steps // prepared.steps, runs)
+
+    def counted(totals: Totals) -> Totals:
+        nonlocal done
+        done += totals.runs
+        tick(range(0), 0)
+        return totals
+
+    workers = min(workers, len(batches), max(os.cpu_count() or 1, 2))
+    if workers > 1 and compiled:
+        results = in_threads(job, batches, workers)
+    elif workers > 1 and not multiprocessing.current_process().daemon:  # a daemon may have no children
+        results = in_processes(prepared, batches, workers)
+    else:
+        results = (job(batch, partial(tick, batch)) for batch in batches)
+    try:
+        with closing(results):
+            total = counted(next(results))
+            total.extend(map(counted, results))
+    except MemoryError:
+        raise RunError("the simulation ran out of memory; try fewer --steps, --runs or --workers") from None
     return total
+
+
+@contextmanager
+def _new_record(folder: Path, scenario: Scenario, runs: int) -> Iterator[Record]:
+    """A record that is removed if the simulation does not finish, so that the command can be repeated."""
+    record = Record.create(folder, scenario, way="simulate", runs=runs)
+    try:
+        with record:
+            yield record
+    except BaseException:
+        for suffix in ("", "-wal", "-shm"):
+            Path(f"{record.path}{suffix}").unlink(missing_ok=True)
+        raise
 
 
 def _record_first_run(prepared: Prepared, record: Record) -> None:

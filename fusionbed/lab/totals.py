@@ -1,6 +1,6 @@
 """What a batch of runs adds up to. Its size grows with the runs or with the steps, never with both."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -53,15 +53,17 @@ class Totals:
     def runs(self) -> int:
         return len(self.diverged)
 
-    def extend(self, others: Sequence["Totals"]) -> None:
-        """Take in later batches. A batch stops early only if all its runs diverged."""
-        batches = [self, *others]
-        self.scores = {name: np.concatenate([b.scores[name] for b in batches]) for name in self.scores}
-        self.first_flat = np.concatenate([batch.first_flat for batch in batches])
-        self.diverged = np.concatenate([batch.diverged for batch in batches])
+    def extend(self, others: Iterable["Totals"]) -> None:
+        """Take in later batches, one at a time. A batch stops early only if all its runs diverged."""
+        scores, first_flat, diverged = [self.scores], [self.first_flat], [self.diverged]
         for other in others:
+            scores.append(other.scores)
+            first_flat.append(other.first_flat)
+            diverged.append(other.diverged)
             self.steps, self.averaged = max(self.steps, other.steps), max(self.averaged, other.averaged)
             for name, curve in other.curves.items():
                 self.curves[name] += curve
             for sensor, totals in other.sensors.items():
                 self.sensors[sensor].add(totals)
+        self.scores = {name: np.concatenate([each[name] for each in scores]) for name in self.scores}
+        self.first_flat, self.diverged = np.concatenate(first_flat), np.concatenate(diverged)

@@ -1,11 +1,16 @@
-"""Spreading the simulator's batches over processes."""
+"""Spreading the simulator's batches over cores: threads for the kernel, processes for the plain code."""
 
 import multiprocessing
+import os
 import signal
 import sys
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+import threading
+import traceback
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -14,36 +19,93 @@ from ..logs.prepare import Prepared
 from ..model.world import Log
 from ..scenario.loading import load
 from ..scenario.plugins import load_plugins, plugin_files
-from .batch import simulate_batch
+from .batch import Tick, simulate_batch
 from .totals import Totals
 
-_prepared: Prepared  # in a worker, the scenario that it serves
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+"""Forking starts workers at once and keeps classes defined in a notebook, but is safe on Linux alone."""
 
 
-def in_workers(prepared: Prepared, batches: Sequence[range], workers: int) -> Iterator[Totals]:
-    """Each batch's totals, in order. Forking starts workers at once, but is safe on Linux alone."""
-    forks = sys.platform == "linux"
-    plugins = [] if forks else plugin_files(prepared.scenario)
-    pool = ProcessPoolExecutor(
-        workers,
-        multiprocessing.get_context("fork" if forks else "spawn"),
-        _start,
-        (prepared.scenario.as_dict(), prepared.log, plugins),
-    )
+def in_threads(
+    job: Callable[[range, Tick], Totals], batches: Sequence[range], workers: int
+) -> Generator[Totals, None, None]:
+    """Each batch's totals, in order. Closing the generator stops every thread within a block of steps."""
+    closed = threading.Event()
+
+    def tick(_: int) -> None:
+        if closed.is_set():
+            raise CancelledError
+
+    pending: deque[Future[Totals]] = deque()
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            for batch in batches:
+                pending.append(pool.submit(job, batch, tick))
+                if len(pending) > 2 * workers:  # which bounds the results that wait their turn
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            closed.set()
+
+
+def in_processes(prepared: Prepared, batches: Sequence[range], workers: int) -> Generator[Totals, None, None]:
+    """Each batch's totals, in order. No worker outlives the generator, or this process."""
+    context: Any = multiprocessing.get_context(START_METHOD)
+    source: Callable[[], Prepared] = lambda: prepared  # noqa: E731
+    if START_METHOD != "fork":
+        source = partial(_reload, prepared.scenario.as_dict(), prepared.log, plugin_files(prepared.scenario))
+    processes, pipes = [], []
     try:
-        yield from pool.map(_simulate, batches)
-    except BrokenProcessPool:
-        raise RunError("a worker process died, perhaps for lack of memory; try fewer --workers") from None
+        for index in range(workers):
+            ours, theirs = context.Pipe(duplex=False)
+            pipes.append(ours)
+            with theirs:
+                process = context.Process(
+                    target=_work, args=(source, batches[index::workers], theirs), daemon=True
+                )
+                process.start()
+            processes.append(process)
+        for _, pipe in zip(batches, cycle(pipes)):
+            yield _answer(pipe)
     finally:
-        pool.shutdown(cancel_futures=True)
+        for process in processes:
+            process.kill()
+        for process in processes:
+            process.join()
+        for pipe in pipes:
+            pipe.close()
 
 
-def _start(scenario: dict[str, Any], log: Log | None, plugins: list[Path]) -> None:
-    global _prepared
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # on Ctrl-C, end without a traceback
+def _answer(pipe: Any) -> Totals:
+    try:
+        answer: Totals | Exception = pipe.recv()
+    except (EOFError, OSError):
+        raise RunError("a worker process died, perhaps for lack of memory; try fewer --workers") from None
+    if isinstance(answer, Exception):
+        raise answer
+    return answer
+
+
+def _reload(scenario: dict[str, Any], log: Log | None, plugins: list[Path]) -> Prepared:
     load_plugins(plugins)
-    _prepared = Prepared(load(scenario), log)
+    return Prepared(load(scenario), log)
 
 
-def _simulate(runs: range) -> Totals:
-    return simulate_batch(_prepared, runs)
+def _work(source: Callable[[], Prepared], batches: Sequence[range], pipe: Any) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which ends its workers
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    try:
+        prepared = source()
+        for batch in batches:
+            pipe.send(simulate_batch(prepared, batch))
+    except Exception as error:
+        error.add_note(f"In a worker process:\n{traceback.format_exc()}")
+        pipe.send(error)
+
+
+def _end_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

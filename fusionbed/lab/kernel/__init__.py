@@ -1,0 +1,5 @@
+"""The simulator's common cases, compiled with Numba. `choice` says which, and alone imports no Numba.
+
+`model/` defines the results. The kernel repeats its equations for speed, and
+tests/simulator/test_kernel.py holds the two together.
+"""

@@ -1,0 +1,86 @@
+"""Which jobs go to the kernel. The answer never depends on the workers, or on what ran before."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from ...logs.prepare import Prepared
+from ...model import channels, estimators, fading, triggers
+from ...model.system import Sensor, System
+from ...scenario.loading import load
+from ..batch import simulate_batch
+from ..plan import plain_seconds
+
+LOAD_SECONDS = 0.6
+"""What importing Numba and the compiled code costs, on the scale of `plain_seconds`."""
+
+WIDEST_PRIOR = 1e7
+"""Past this ratio of C P0 C' to R, two orders of rounding no longer agree to nine digits."""
+
+# Exact types, since a subclass may act otherwise.
+_ESTIMATORS = (estimators.Mmse, estimators.Intermittent)
+_TRIGGERS = (triggers.Always, triggers.Power, triggers.Threshold, triggers.Random, triggers.Periodic)
+_CHANNELS = (channels.Perfect, channels.Bernoulli, channels.GilbertElliott, channels.Script, channels.Trace)
+_FADING = (fading.NoFading, fading.Rayleigh, fading.Nakagami, fading.Rician)
+
+_PROBE = {
+    "steps": 50,
+    "plant": {"A": 0.9, "Q": 1.0},
+    "sensors": [{"id": "probe", "C": 1.0, "R": 1.0, "channel": {"kind": "radio", "mean_snr_db": 3.0}}],
+}
+
+
+def accepts(prepared: Prepared) -> bool:
+    system = prepared.scenario.system
+    return (
+        system.emulated
+        and system.joint_noise is None
+        and type(prepared.scenario.estimator) in _ESTIMATORS
+        and all(_accepts_sensor(system, sensor) for sensor in system.sensors)
+    )
+
+
+def pays(prepared: Prepared, runs: int, jobs: int = 1) -> bool:
+    """Whether the plain code would take longer over so many such jobs than loading the kernel does."""
+    return jobs * plain_seconds(prepared, runs) > LOAD_SECONDS
+
+
+def ready(notify: Callable[[str], None] | None = None) -> bool:
+    """Load the kernel, and say whether it can be used here."""
+    try:
+        from .compiling import on_first_compile
+    except ImportError:  # Numba is absent, or does not support this NumPy
+        return False
+    with on_first_compile(notify):
+        return _agrees()
+
+
+def _accepts_sensor(system: System, sensor: Sensor) -> bool:
+    channel = sensor.channel
+    radio = type(channel) is channels.RadioLink and type(channel.fading) in _FADING
+    return (
+        type(sensor.trigger) in _TRIGGERS
+        and (radio or type(channel) in _CHANNELS)
+        and np.trace(np.linalg.solve(sensor.R, sensor.C @ system.plant.P0 @ sensor.C.T)) <= WIDEST_PRIOR
+    )
+
+
+@cache
+def _agrees() -> bool:
+    """Compare with the plain code once, since the kernel leans on details of NumPy and Numba."""
+    probe, runs = Prepared(load(_PROBE)), range(256)
+    try:
+        from .batch import compiled_batch
+        from .tables import tables
+
+        found = compiled_batch(probe.scenario.system, tables(probe), runs).scores["error"]
+    except Exception as error:  # Numba has many ways to fail, a read-only cache among them
+        fault = f"cannot be loaded ({type(error).__name__}: {error!s:.200})"
+    else:
+        if np.allclose(found, simulate_batch(probe, runs).scores["error"], rtol=1e-11, atol=0.0):
+            return True
+        fault = "disagrees with the plain code under these versions of NumPy and Numba"
+    warnings.warn(f"The compiled kernel {fault}, so the slower plain code runs.", stacklevel=1)
+    return False

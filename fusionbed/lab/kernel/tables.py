@@ -1,0 +1,168 @@
+"""From a scenario to the kernel's arrays."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...logs.prepare import Prepared
+from ...model.arrays import Bools, Floats, Ints, square_root, symmetric
+from ...model.channels import Bernoulli, Link, Perfect, RadioLink
+from ...model.draws import BLOCK_STEPS, Draws
+from ...model.estimators import Mmse
+from ...model.fading import Fading, Rayleigh
+from ...model.kalman import Observation
+from ...model.radio import packet_success
+from ...model.referee import divergence_limit
+from ...model.system import Sensor
+from ...model.triggers import Always, Banded, Sample
+from .layout import (
+    ABSENT,
+    BAND,
+    EXPONENTIAL,
+    GIVEN,
+    NORMAL,
+    SENSOR,
+    SNR_CELLS,
+    SNR_TOP,
+    STREAM,
+    UNIFORM,
+    Model,
+)
+
+Source = Callable[[Draws, dict[str, Floats], int], Floats | Bools | Ints]
+"""One number for each run, from the plain code: given a sensor's draws, a memory and the count of runs."""
+
+
+class Tables(NamedTuple):
+    """`keys` has each stream's owner and purpose, and `sources` the owner and source of each given one."""
+
+    model: Model
+    keys: list[tuple[str, str]]
+    sources: list[tuple[str, Source]]
+    input_rows: int
+
+
+def tables(prepared: Prepared) -> Tables:
+    scenario = prepared.scenario
+    system, plant = scenario.system, scenario.system.plant
+    streams, lower = _Streams(), np.tril_indices(len(plant.A))
+    streams.drawn(NORMAL, "", "normal process", len(plant.A))
+    packet_bits = sorted({sensor.radio.packet_bits for sensor in system.sensors})
+    sensors = np.zeros(len(system.sensors), SENSOR)
+    bands: list[tuple[float, ...]] = []
+    for index, sensor in enumerate(system.sensors):
+        own, radio = _bands(sensor), sensor.radio
+        fields = {
+            "first_row": system.rows[index].start,
+            "components": sensor.components,
+            "first_band": len(bands),
+            "bands": len(own),
+            "success": packet_bits.index(radio.packet_bits) if type(sensor.channel) is RadioLink else ABSENT,
+            "packet_bits": radio.packet_bits,
+            "empty_weight": sensor.empty_slot.weight
+            if len(own) > 1 and type(scenario.estimator) is Mmse
+            else 0,
+            "listen_j": radio.listen_j,
+            "dearest_j": radio.send_j.max() + radio.listen_j,
+            "battery_j": np.inf if radio.battery_j is None else radio.battery_j * (1.0 + 1e-12),
+            **_inputs(sensor, streams),
+        }
+        sensors[index] = tuple(fields[name] for name in SENSOR.names or ())
+        bands += own
+    observations = [Observation(sensor.C, sensor.R) for sensor in system.sensors]
+    variances = np.concatenate([observation.variances[:, 0] for observation in observations])
+    model = Model(
+        A=np.array(plant.A, order="C"),
+        Q=symmetric(plant.Q)[lower],
+        Q_root=np.array(square_root(plant.Q), order="C"),
+        P0=symmetric(plant.P0)[lower],
+        C=np.array(np.vstack([observation.rows for observation in observations]), order="C"),
+        R=variances,
+        R_root=np.sqrt(variances),
+        sensors=sensors,
+        bands=np.array(bands, BAND),
+        streams=np.array(streams.records, STREAM),
+        success=np.array([_success(bits) for bits in packet_bits]),
+        steps=prepared.steps,
+        frame_steps=system.frame_steps or 0,
+        warmup=scenario.warmup,
+        divergence_limit=float(divergence_limit(system)),
+    )
+    return Tables(model, streams.keys, streams.sources, streams.rows)
+
+
+class _Streams:
+    """Each method adds a stream, and gives the row of the inputs at which it starts."""
+
+    def __init__(self) -> None:
+        self.records: list[tuple[int, int, int, int]] = []
+        self.keys: list[tuple[str, str]] = []
+        self.sources: list[tuple[str, Source]] = []
+        self.rows = 0
+
+    def drawn(self, law: int, owner: str, purpose: str, size: int = 1) -> int:
+        at = self.rows
+        self.records.append((law, at, size, len(self.sources)))
+        self.keys.append((owner, purpose))
+        self.rows += BLOCK_STEPS * size
+        return at
+
+    def given(self, owner: str, source: Source) -> int:
+        at = self.drawn(GIVEN, owner, "")
+        self.sources.append((owner, source))
+        return at
+
+
+def _inputs(sensor: Sensor, streams: _Streams) -> dict[str, int]:
+    """The kernel draws what is common. Whatever else ignores the filter is left to the plain code."""
+    channel = sensor.channel
+    inputs = dict.fromkeys(("wanted", "loss", "fading"), ABSENT)
+    inputs["noise"] = streams.drawn(NORMAL, sensor.id, "normal sensor", sensor.components)
+    if not isinstance(sensor.trigger, Always | Banded):
+        inputs["wanted"] = streams.given(sensor.id, partial(_wanted, sensor))
+    if isinstance(channel, Bernoulli | RadioLink):
+        inputs["loss"] = streams.drawn(UNIFORM, sensor.id, "uniform loss")
+    elif not isinstance(channel, Perfect):
+        inputs["loss"] = streams.given(sensor.id, partial(_lost, sensor))
+    if isinstance(channel, RadioLink) and isinstance(channel.fading, Rayleigh):
+        inputs["fading"] = streams.drawn(EXPONENTIAL, sensor.id, "gamma fading")
+    elif isinstance(channel, RadioLink):
+        inputs["fading"] = streams.given(sensor.id, partial(_gain, channel.fading))
+    return inputs
+
+
+def _wanted(sensor: Sensor, draws: Draws, memory: dict[str, Floats], runs: int) -> Bools | Ints:
+    return sensor.trigger.decide(Sample(draws.step, runs, draws, memory, sensor.trigger, np.empty(0), None))
+
+
+def _lost(sensor: Sensor, draws: Draws, memory: dict[str, Floats], runs: int) -> Bools:
+    """It stands in for the uniform number, against a quality of 1."""
+    return ~sensor.channel.delivers(
+        Link(draws.step, runs, draws, memory, np.zeros(runs, np.int64), sensor.radio)
+    )
+
+
+def _gain(fading: Fading, draws: Draws, *_: Any) -> Floats:
+    gain: Floats = fading.power_gain(draws, 1)[0]
+    return gain
+
+
+def _bands(sensor: Sensor) -> list[tuple[float, ...]]:
+    trigger, channel, levels = sensor.trigger, sensor.channel, sensor.trigger.levels()
+    if isinstance(channel, RadioLink):
+        quality = channel.mean_snr(sensor.radio)
+    else:
+        quality = np.broadcast_to(channel.arrival if isinstance(channel, Bernoulli) else 1.0, levels)
+    thresholds = trigger.bands([1.0] * levels)[0] if isinstance(trigger, Banded) else ()
+    silent = len(thresholds) + 1 - levels  # the top bands are the power levels
+    return [
+        (edge * edge, 1.0, quality[level], sensor.radio.send_j[level]) if level >= 0 else (0.0,) * 4
+        for level, edge in enumerate((0.0, *thresholds), -silent)
+    ]
+
+
+@cache
+def _success(bits: int) -> Floats:
+    return np.append(packet_success(np.arange(SNR_TOP * SNR_CELLS + 1) / SNR_CELLS, bits), 1.0)
