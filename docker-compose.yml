@@ -1,0 +1,102 @@
+# Written by `fusionbed compose`. Start it with `docker compose up`; it runs until it is stopped.
+# The dashboard is at http://127.0.0.1:8050, and the topics are under fusionbed/demo/.
+# FUSIONBED_BROKER_PORT and FUSIONBED_DASHBOARD_PORT move the published ports.
+
+x-container: &container
+  labels: &labels {fusionbed.run: "demo"}
+  restart: on-failure
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  logging: {driver: json-file, options: {max-size: 5m, max-file: "2"}}
+
+x-service: &service
+  <<: *container
+  image: ${FUSIONBED_IMAGE:-fusionbed:checkout}
+  pull_policy: never
+  depends_on: [fusion-center]  # which builds the image; the services themselves start in any order
+  healthcheck: &healthcheck
+    test: find /tmp/health -newermt '5 seconds ago' | grep -q .  # touched while the broker is reachable
+    interval: 5s
+    timeout: 10s
+    retries: 2
+    start_period: 60s
+
+services:
+  broker:
+    <<: *container
+    image: ${BROKER_IMAGE:-eclipse-mosquitto:2.0}
+    user: "1883:1883"
+    entrypoint: [sh, -c, "printenv MOSQUITTO_CONF > /tmp/mosquitto.conf && exec mosquitto -c /tmp/mosquitto.conf"]
+    command: []
+    ports: ["127.0.0.1:${FUSIONBED_BROKER_PORT:-1883}:1883"]
+    healthcheck:
+      <<: *healthcheck
+      test: mosquitto_sub -h 127.0.0.1 -t health -E -W 5
+    environment:
+      MOSQUITTO_CONF: |
+        set_tcp_nodelay true
+        message_size_limit 1048576
+        max_packet_size 2097152
+        max_queued_messages 20000
+        max_queued_bytes 67108864
+        persistence false
+        log_dest stderr
+        connection_messages false
+        allow_anonymous true
+        listener 1883
+
+  fusion-center:
+    <<: *service
+    build:
+      context: .
+      args: [PYTHON_IMAGE]
+    pull_policy: build
+    depends_on: [broker]
+    command: >-
+      fusionbed-fusion-center demo --broker mqtt://broker:1883 --run-id demo
+      --clock realtime --forever --controls --out /data/demo --resume
+      --health-file /tmp/health
+    volumes: ["record:/data"]
+
+  dashboard:
+    <<: *service
+    command: >-
+      fusionbed dashboard demo --broker mqtt://broker:1883 --run-id demo
+      --host 0.0.0.0 --port 8050 --published-on-loopback
+    ports: ["127.0.0.1:${FUSIONBED_DASHBOARD_PORT:-8050}:8050"]
+    healthcheck:
+      <<: *healthcheck
+      test: [CMD, python, -c, "import urllib.request as r; r.build_opener(r.ProxyHandler({})).open('http://127.0.0.1:8050/healthz')"]
+
+  node-s1:
+    <<: *service
+    labels: {<<: *labels, fusionbed.sensor: "s1"}
+    command: >-
+      fusionbed-node demo --broker mqtt://broker:1883 --run-id demo
+      --id s1 --forever --health-file /tmp/health
+
+  node-s2:
+    <<: *service
+    labels: {<<: *labels, fusionbed.sensor: "s2"}
+    command: >-
+      fusionbed-node demo --broker mqtt://broker:1883 --run-id demo
+      --id s2 --forever --health-file /tmp/health
+
+  node-s3:
+    <<: *service
+    labels: {<<: *labels, fusionbed.sensor: "s3"}
+    command: >-
+      fusionbed-node demo --broker mqtt://broker:1883 --run-id demo
+      --id s3 --forever --health-file /tmp/health
+
+  node-s4:
+    <<: *service
+    labels: {<<: *labels, fusionbed.sensor: "s4"}
+    command: >-
+      fusionbed-node demo --broker mqtt://broker:1883 --run-id demo
+      --id s4 --forever --health-file /tmp/health
+
+volumes:
+  record:

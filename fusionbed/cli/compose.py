@@ -1,0 +1,106 @@
+"""`fusionbed compose`."""
+
+import re
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..errors import InputError
+from .options import (
+    ForceOption,
+    JsonOption,
+    PluginOption,
+    ScenarioArgument,
+    SeedOption,
+    SetOption,
+    StepsOption,
+    load_scenario,
+)
+from .output import note, plain, print_json, warn
+
+
+def command(
+    scenario: ScenarioArgument,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write into.")] = Path(),
+    run_id: Annotated[
+        str | None,
+        typer.Option(metavar="ID", help="The run's part of each topic. Default: the scenario's name."),
+    ] = None,
+    secure: Annotated[
+        bool, typer.Option("--secure", help="Give each service a password, and only its own topics.")
+    ] = False,
+    listen: Annotated[
+        str,
+        typer.Option(metavar="ADDRESS", help="Publish the broker here. Beyond loopback it needs --secure."),
+    ] = "127.0.0.1",
+    cert: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Publish the broker as mqtts://, with this certificate."),
+    ] = None,
+    key: Annotated[Path | None, typer.Option(metavar="FILE", help="The certificate's private key.")] = None,
+    client_ca: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Admit only clients whose certificate this CA signed.")
+    ] = None,
+    settings: SetOption = None,
+    steps: StepsOption = None,
+    seed: SeedOption = None,
+    plugin: PluginOption = None,
+    force: ForceOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a docker-compose.yml that runs a scenario in containers."""
+    from ..lab.compose.folder import write_stack
+    from ..lab.compose.stack import COMPOSE_FILE, DASHBOARD_PORT, LOOPBACK, SUPPORT, Stack, Tls
+    from ..logs.prepare import prepare
+
+    if (cert or key or client_ca) and not (cert and key):
+        raise InputError("TLS needs both --cert and --key")
+    prepared = prepare(load_scenario(scenario, settings, steps, seed, plugin))
+    tls = Tls(cert, key, client_ca) if cert and key else None
+    stack = Stack(
+        prepared.scenario, _named_after(scenario) if run_id is None else run_id, secure, listen, tls
+    )
+    written = write_stack(stack, prepared, out, force=force)
+
+    for line in prepared.notes:
+        note(line)
+    if not stack.address.is_loopback and tls is None:
+        warn(["passwords and readings will cross the network unencrypted; --cert and --key turn on TLS"])
+    warn(
+        f"Compose reads {out / rival} in preference; pass it `-f {COMPOSE_FILE}`"
+        for rival in ("compose.yaml", "compose.yml")
+        if (out / rival).exists()
+    )
+    broker = f"{'mqtts' if tls else 'mqtt'}://{stack.address}:{stack.published_port}"
+    dashboard = f"http://{LOOPBACK}:{DASHBOARD_PORT}"
+    external = {sensor.id: stack.nodes[sensor.id] for sensor in stack.scenario.sensors if sensor.external}
+    if as_json:
+        print_json(
+            {
+                "written": [str(path) for path in written],
+                "run_id": stack.run_id,
+                "services": stack.services,
+                "users": stack.users if secure else [],
+                "broker": broker,
+                "dashboard": dashboard,
+            }
+        )
+        return
+    lines = [f"Wrote {' and '.join(map(str, written))}."]
+    lines += [f"Broker: {broker}, topics fusionbed/{stack.run_id}/#", f"Dashboard: {dashboard}"]
+    if secure:
+        lines.append(
+            f"Passwords: {out / SUPPORT / 'secrets' / 'USER.password'}; `observer` may read the run."
+        )
+    for sensor, user in external.items():
+        lines.append(
+            f"{sensor} is external and gets no container" + (f"; its user is {user}." if secure else ".")
+        )
+    enter = "" if out == Path() else f"cd {shlex.quote(str(out))} && "
+    print(plain("\n".join([*lines, f"Start it: {enter}docker compose up"])))
+
+
+def _named_after(scenario: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_]+", "-", Path(scenario).stem).strip("-_")[:64] or "run"

@@ -1,0 +1,76 @@
+"""What a stack of containers consists of, and the names by which its parts find each other."""
+
+import ipaddress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from ...errors import InputError
+from ...protocol.topics import Topics
+from ...scenario.schema import Scenario
+
+BROKER, CENTER, DASHBOARD, OBSERVER = "broker", "fusion-center", "dashboard", "observer"
+PLAIN_PORT, TLS_PORT, DASHBOARD_PORT = 1883, 8883, 8050
+LOOPBACK = "127.0.0.1"
+
+COMPOSE_FILE = "docker-compose.yml"
+SUPPORT = "fusionbed-stack"
+"""The folder, beside the compose file, of everything that the file builds or mounts."""
+
+RUN_LABEL, SENSOR_LABEL = "fusionbed.run", "fusionbed.sensor"
+
+
+@dataclass(frozen=True)
+class Tls:
+    """The broker's certificate and key. With `client_ca`, a client must show a certificate that it signed."""
+
+    cert: Path
+    key: Path
+    client_ca: Path | None = None
+
+
+@dataclass(frozen=True)
+class Stack:
+    """`listen` is the host's address on which the broker is published."""
+
+    scenario: Scenario
+    run_id: str
+    secure: bool = False
+    listen: str = LOOPBACK
+    tls: Tls | None = None
+
+    def __post_init__(self) -> None:
+        Topics(self.run_id)  # refuses an id that cannot be part of a topic
+        if not self.address.is_loopback and not self.secure:
+            raise InputError(f"--listen {self.listen}: anyone could join a broker there; add --secure")
+        if self.tls and not self.secure:
+            raise InputError("--cert: TLS alone lets any client publish as any other; add --secure")
+
+    @cached_property
+    def address(self) -> ipaddress.IPv4Address:
+        try:
+            return ipaddress.IPv4Address(self.listen)
+        except ValueError:
+            raise InputError(f"--listen: {self.listen!r:.70} is not an IPv4 address") from None
+
+    @property
+    def published_port(self) -> int:
+        return TLS_PORT if self.tls else PLAIN_PORT
+
+    @cached_property
+    def nodes(self) -> dict[str, str]:
+        """For each sensor, the name of its service, its broker user and its password file."""
+        return {sensor.id: f"node-{sensor.id}" for sensor in self.scenario.sensors}
+
+    @property
+    def emulated_nodes(self) -> dict[str, str]:
+        """Those that get a container."""
+        return {sensor.id: self.nodes[sensor.id] for sensor in self.scenario.sensors if not sensor.external}
+
+    @property
+    def services(self) -> list[str]:
+        return [BROKER, CENTER, DASHBOARD, *self.emulated_nodes.values()]
+
+    @property
+    def users(self) -> list[str]:
+        return [CENTER, DASHBOARD, OBSERVER, *self.nodes.values()]
