@@ -1,12 +1,42 @@
 """Adding up a recorded run, so that its summary says exactly what its record does."""
 
 import json
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..model.referee import SCORES
 from .record import Record
+from .summary import Result, summarise
 from .totals import CURVES, SensorTotals, Totals
+
+
+def recorded_result(record: Record, warnings: Sequence[str] = ()) -> Result:
+    """The summary of a live run."""
+    meta, totals = record.meta(), recorded_totals(record)
+    (seconds,) = record.database.execute("SELECT max(time_s) FROM steps").fetchone()
+    warnings = [*warnings, *_disturbances(record, totals)]
+    result = summarise(totals, frame_steps=meta["moving_frame_steps"], seconds=seconds, warnings=warnings)
+    return replace(result, dropped=meta.get("dropped", {}))
+
+
+def _disturbances(record: Record, totals: Totals) -> Iterator[str]:
+    """Why this run's numbers are not those of the scenario alone."""
+    missing: dict[str, int] = {}
+    changes = 0
+    for step, kind, detail in record.events():
+        if kind == "missing":
+            missing.setdefault(detail["sensor"], step)
+        changes += kind == "control"
+    if missing:
+        first = ", ".join(f"{name} from step {step}" for name, step in list(missing.items())[:5])
+        yield f"The run went on without {len(missing)} node(s), whose slots count as unavailable: {first}."
+    late, slots = sum(sensor.late for sensor in totals.sensors.values()), totals.steps * len(totals.sensors)
+    if late > 0.01 * slots:
+        yield f"{late / slots:.1%} of the answers came too late to be fused; a longer network.slot_ms helps."
+    if changes:
+        yield f"{changes} change(s) were made from the dashboard; the means cover the steps before and after."
 
 
 def recorded_totals(record: Record) -> Totals:

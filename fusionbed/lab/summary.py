@@ -49,7 +49,8 @@ class Result:
     """The summary of one or more runs. The means are None if any run diverged.
 
     `per_run` holds each run's mean of a score (infinite if it diverged), and `per_step` each step's mean
-    over the runs, under the names `mse`, `mse_prior`, `trace_p` and `trace_p_prior`.
+    over the runs, under the names `mse`, `mse_prior`, `trace_p` and `trace_p_prior`. `dropped` counts
+    the messages that the fusion center refused, by reason.
     """
 
     steps: int
@@ -69,6 +70,7 @@ class Result:
     moving_frame_steps: int | None
     replay: ReplaySummary | None
     slots_per_second: float | None
+    dropped: dict[str, int]
     warnings: list[str]
     per_run: dict[str, Floats] = field(repr=False)
     per_step: dict[str, Floats] = field(repr=False)
@@ -115,6 +117,7 @@ def summarise(
         moving_frame_steps=frame_steps,
         replay=replay,
         slots_per_second=runs * totals.steps * len(sensors) / seconds if seconds else None,
+        dropped={},
         warnings=[*warnings, *_warnings(totals, per_run.get("mse"), replay)],
         per_run=per_run,
         per_step={

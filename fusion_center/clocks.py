@@ -1,0 +1,212 @@
+"""The two clocks: when a grant goes out, and when a slot closes without its answer."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fusionbed.protocol.machine import Outgoing
+from fusionbed.protocol.messages import Packet
+from fusionbed.protocol.topics import Topics
+
+from .ledger import Ledger
+from .roster import Roster, Seat
+
+
+class Parts(NamedTuple):
+    """What a clock drives. `went_missing` is told of a node that is given up on, and why."""
+
+    ledger: Ledger
+    roster: Roster
+    topics: Topics
+    send: Callable[[Outgoing], None]
+    went_missing: Callable[[Seat, str], None]
+
+
+@dataclass(slots=True)
+class _Open:
+    """A slot that has been granted and not yet closed."""
+
+    grant: Outgoing
+    granted_at: float
+    waiting_since: float
+    answer: Packet | None = None
+    latency_ms: float = 0.0
+
+
+class Clock(ABC):
+    def __init__(self, parts: Parts) -> None:
+        self._ledger, self._roster, self._topics, self._send, self._went_missing = parts
+        self._seats = self._roster.seats
+        self._open: dict[int, _Open] = {}
+        self.deadline = math.inf
+
+    @abstractmethod
+    def advance(self, now: float) -> bool:
+        """Grant and close what is due, and set `deadline`. True once every slot of the step is closed."""
+
+    @abstractmethod
+    def restart(self, now: float) -> None:
+        """The run starts, or goes on after a pause that should not count."""
+
+    def begin_step(self, now: float) -> None:
+        """A step has just been recorded. That takes time, so `now` is too early to time a slot from."""
+        self.deadline = now
+
+    def link_changed(self, now: float, *, up: bool) -> None:  # noqa: B027 (real time does not wait)
+        """The connection to the broker came or went."""
+
+    def accept(self, packet: Packet, now: float) -> bool:
+        """Take an answer, unless its slot is not waiting for one."""
+        slot = self._open.get(packet.slot)
+        if packet.step != self._ledger.step or slot is None or slot.answer is not None:
+            return False
+        slot.answer, slot.latency_ms = packet, round(1000.0 * (now - slot.granted_at), 3)
+        return True
+
+    def _grant(self, index: int, now: float) -> None:
+        grant = Outgoing(self._topics.grant(self._seats[index].id), self._ledger.grant(index).encode())
+        self._open[index] = _Open(grant, now, now)
+        self._send(grant)
+
+    def _skipped(self, seat: Seat) -> bool:
+        return seat.absent or seat.id in self._ledger.controls.switched_off
+
+
+class Lockstep(Clock):
+    """Virtual time. A grant is repeated until it is answered, so timing never changes the result.
+
+    Grants that need no feedback go out together, up to WINDOW ahead, and are fused in their order.
+    """
+
+    WINDOW = 64
+    REPEAT_S = 0.1
+
+    def __init__(self, parts: Parts, patience_s: float) -> None:
+        super().__init__(parts)
+        self._patience_s = patience_s
+        self._considered = 0
+        self._repeat_at = math.inf
+        self._up = True
+
+    def restart(self, now: float) -> None:
+        for slot in self._open.values():
+            slot.waiting_since = now
+
+    def begin_step(self, now: float) -> None:
+        if self.advance(now):  # no node is left to ask; look at the network before closing this step too
+            self.deadline = now
+
+    def link_changed(self, now: float, *, up: bool) -> None:
+        """A node is not to blame for the time that the broker was away."""
+        self._up = up
+        self.restart(now)
+
+    def advance(self, now: float) -> bool:
+        ledger, count = self._ledger, len(self._seats)
+        while (index := len(ledger.rows)) < count:
+            seat = self._seats[index]
+            if index not in self._open and not self._skipped(seat):
+                self._grant(index, now)
+            self._grant_ahead(index, now)
+            slot = self._open.get(index)
+            if slot is not None and slot.answer is not None:
+                ledger.close_answered(slot.answer, slot.latency_ms)
+            elif slot is not None and not (self._up and now - slot.waiting_since >= self._patience_s):
+                self._repeat(slot, now)
+                return False
+            else:
+                if slot is not None:
+                    self._went_missing(seat, f"no answer in {self._patience_s:g} s")
+                ledger.close_unavailable()
+            self._open.pop(index, None)
+            self._repeat_at = math.inf
+        self._considered = 0
+        return True
+
+    def _grant_ahead(self, index: int, now: float) -> None:
+        end = min(index + self.WINDOW, len(self._seats))
+        for ahead in range(max(self._considered, index + 1), end):
+            if not self._ledger.feedback[ahead] and not self._skipped(self._seats[ahead]):
+                self._grant(ahead, now)
+        self._considered = end
+
+    def _repeat(self, first: _Open, now: float) -> None:
+        if now >= self._repeat_at:
+            for slot in self._open.values():
+                if slot.answer is None:
+                    self._send(slot.grant)
+        if now >= self._repeat_at or self._repeat_at == math.inf:
+            self._repeat_at = now + min(self.REPEAT_S, self._patience_s / 10)
+        self.deadline = self._repeat_at
+
+
+class Realtime(Clock):
+    """Slots of fixed length, counted from the start so that they never drift.
+
+    If this process is held up, the slots that it missed run back to back until it has caught up, and
+    each node still gets a whole slot to answer. Past MAX_BEHIND_S it starts the count anew.
+    """
+
+    MAX_BEHIND_S = 2.0
+    REMEMBERED_SLOTS = 4096
+
+    def __init__(self, parts: Parts, slot_s: float, fell_behind: Callable[[float], None]) -> None:
+        super().__init__(parts)
+        self._slot_s, self._fell_behind = slot_s, fell_behind
+        self._origin, self._slots = 0.0, 0
+        self._overdue: dict[tuple[int, int], float] = {}
+
+    def restart(self, now: float) -> None:
+        self._origin, self._slots = now, 0
+
+    def accept(self, packet: Packet, now: float) -> bool:
+        granted_at = self._overdue.pop((packet.step, packet.slot), None)
+        if granted_at is None:
+            return super().accept(packet, now)
+        self._ledger.note_late(packet, round(1000.0 * (now - granted_at), 3))
+        return True
+
+    def advance(self, now: float) -> bool:
+        while (index := len(self._ledger.rows)) < len(self._seats):
+            if index not in self._open:
+                self.deadline = self._origin + self._slots * self._slot_s
+                if now < self.deadline:
+                    return False
+                if now - self.deadline > self.MAX_BEHIND_S:
+                    self._fell_behind(now - self.deadline)
+                    self.restart(now)
+                self._slots += 1
+                self._start_slot(index, now)
+            elif not self._end_slot(index, now):
+                return False
+        return True
+
+    def _start_slot(self, index: int, now: float) -> None:
+        seat = self._seats[index]
+        if not seat.absent and not self._roster.alive(seat, now):
+            self._went_missing(seat, "no heartbeat" if seat.online else "disconnected")
+        if self._skipped(seat):
+            self._ledger.close_unavailable()
+        else:
+            self._grant(index, now)
+
+    def _end_slot(self, index: int, now: float) -> bool:
+        slot, seat = self._open[index], self._seats[index]
+        if slot.answer is not None:
+            self._ledger.close_answered(slot.answer, slot.latency_ms)
+        elif now < slot.granted_at + self._slot_s:
+            self.deadline = slot.granted_at + self._slot_s
+            return False
+        else:
+            # A node that reports its empty slots and has not done so was dead, cut off or slow.
+            if self._roster.alive(seat, now) and not seat.reports:
+                self._ledger.close_empty()
+            else:
+                self._ledger.close_unavailable()
+            self._overdue[self._ledger.step, index] = slot.granted_at
+            if len(self._overdue) > self.REMEMBERED_SLOTS:
+                del self._overdue[next(iter(self._overdue))]
+        del self._open[index]
+        return True

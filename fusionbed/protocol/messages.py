@@ -1,0 +1,182 @@
+"""The messages of protocol version 1. docs/protocol.md gives their order and timing.
+
+A receiver ignores fields that it does not know, so a later release may add some within a version.
+"""
+
+from typing import Annotated, Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue
+
+VERSION = 1
+MAX_MESSAGE_BYTES = 1_000_000
+
+Clock: TypeAlias = Literal["lockstep", "realtime"]
+Token: TypeAlias = Annotated[str, Field(min_length=1, max_length=64)]
+Index: TypeAlias = Annotated[int, Field(ge=0, lt=2**63)]
+Value: TypeAlias = Annotated[float, Field(ge=-1e100, le=1e100)]  # so that its square cannot overflow
+Memory: TypeAlias = Annotated[dict[Token, float | list[float]], Field(max_length=64)]
+Tuning: TypeAlias = dict[Literal["trigger", "channel"], dict[str, JsonValue]]
+
+
+def heartbeat_s(sensors: int) -> float:
+    """The longest that a node stays quiet. It grows past 100 sensors, to bound the traffic."""
+    return max(0.25, sensors / 400)
+
+
+MISSED_HEARTBEATS = 4
+"""A node that has been quiet for this many heartbeats is taken for dead."""
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
+
+
+class Message(Part):
+    v: Literal[1] = Field(description="The protocol version.")
+
+    def encode(self) -> bytes:
+        return self.__pydantic_serializer__.to_json(self, exclude_none=True)
+
+
+class Grant(Message):
+    """The fusion center gives a slot to one node."""
+
+    session: Token = Field(
+        description="New each time that the fusion center starts. Copy it into the answer."
+    )
+    clock: Clock
+    step: Index
+    slot: Index = Field(description="The sensor's position in the scenario, from 0.")
+    estimate: list[float] | None = Field(
+        default=None, description="x̂ after the slots so far, if the trigger needs it."
+    )
+    covariance: list[list[float]] | None = Field(default=None, description="P, given with the estimate.")
+    predicted: list[float] | None = Field(
+        default=None, description="The expected reading, given with the estimate."
+    )
+    innovation_covariance: list[list[float]] | None = Field(
+        default=None, description="S, given with the estimate."
+    )
+    reading: list[float | None] | None = Field(
+        default=None, description="For a sensor with emulated_reading."
+    )
+    memory: Memory | None = Field(
+        default=None, description="The memory in the last answer that was accepted."
+    )
+    tuning: Tuning | None = Field(
+        default=None, description="The trigger and channel, if a control changed them."
+    )
+
+
+class Packet(Message):
+    """A node's answer to a grant. Without a value it is an empty frame."""
+
+    session: Token
+    instance: Token = Field(description="As in the node's status.")
+    step: Index
+    slot: Index
+    outcome: Literal["received", "lost", "silent", "unavailable", "flat"] = Field(
+        default="received",
+        description="unavailable: no reading. flat: no battery. lost: by an emulated link.",
+    )
+    value: list[Value | None] | None = Field(
+        default=None, description="The reading; null for a missing component."
+    )
+    level: Index | None = Field(default=None, description="The power level, from 0. Default: the highest.")
+    gain: list[Value] | None = Field(
+        default=None, description="Each component's gain, on an emulated link with one."
+    )
+    partial: bool | None = Field(default=None, description="True if a lost reading lacked some components.")
+    memory: Memory | None = Field(
+        default=None, description="State to be handed back, which so survives a restart."
+    )
+
+
+class NodeStatus(Message):
+    """A node's hello, heartbeat and Will."""
+
+    instance: Token = Field(description="New each time that the node starts.")
+    online: bool = True
+    fingerprint: Token | None = Field(
+        default=None, description="Of its scenario. An external node leaves it out."
+    )
+    reports: bool = Field(
+        default=False, description="True if, in realtime, it reports each slot that has no packet."
+    )
+    report: Packet | None = Field(default=None, description="The empty frame of a realtime slot.")
+
+
+class Refusal(Message):
+    """Why the fusion center will not work with a node."""
+
+    instance: Token
+    reason: Annotated[str, Field(max_length=1000)]
+
+
+class Change(Part):
+    """What became of a control message."""
+
+    id: Token
+    sensor: Token
+    step: Index | None = Field(default=None, description="The first step to which it applies.")
+    refused: str | None = None
+
+
+class CenterStatus(Message):
+    """The fusion center's status and Will, retained while it runs."""
+
+    session: Token
+    state: Literal["waiting", "running", "finished", "offline"]
+    fingerprint: Token
+    clock: Clock
+    heartbeat_s: float = Field(description="A node publishes something at least this often.")
+    step: Index = 0
+    steps: Index | None = Field(default=None, description="Left out if the run goes on until it is stopped.")
+    slot_ms: float | None = None
+    missing: list[str] = Field(default=[], description="Sensors whose node is absent.")
+    controls: bool = Field(default=False, description="Whether control messages are accepted.")
+    switched_off: list[str] = []
+    tuning: dict[str, Tuning] = {}
+    changes: list[Change] = Field(default=[], description="The latest few.")
+
+
+class SlotReport(Part):
+    """How one slot ended. This is for onlookers: the estimator is told less."""
+
+    sensor: str
+    outcome: Literal["received", "lost", "silent", "empty", "unavailable", "flat"]
+    level: Index | None = None
+    latency_ms: float | None = None
+    spent_j: float = Field(description="The sensor's energy since the start of the run.")
+    late: Index = Field(description="The sensor's late answers since the start of the run.")
+
+
+class Estimate(Message):
+    """A finished step."""
+
+    session: Token
+    step: Index
+    estimate: list[float]
+    covariance: list[list[float]]
+    trace_p: float
+    trace_p_prior: float
+    truth: list[float] | None = Field(default=None, description="The emulated plant's state.")
+    error: float | None = Field(default=None, description="The squared norm of truth - estimate.")
+    error_prior: float | None = None
+    frame: Index | None = Field(
+        default=None, description="How often the moving frame has shifted, if it is in use."
+    )
+    slots: list[SlotReport]
+
+
+class Control(Message):
+    """A change to one sensor in a realtime run. Give the fields to change."""
+
+    session: Token
+    id: Token = Field(description="A repeat of the same id is applied once.")
+    sensor: Token
+    enabled: bool | None = None
+    arrival: float | list[float] | None = None
+    mean_snr_db: float | None = None
+    threshold: float | None = None
+    thresholds: list[float] | None = None

@@ -1,0 +1,32 @@
+"""The topics of one run."""
+
+from ..errors import InputError
+from ..scenario.schema import NAME
+
+
+class Topics:
+    """Everything lives under fusionbed/<run id>/. A sensor's topics end in its id; "+" means all."""
+
+    def __init__(self, run_id: str) -> None:
+        if not NAME.fullmatch(run_id):
+            raise InputError(
+                f"--run-id {run_id!r:.70} cannot be part of a topic; "
+                "use up to 64 letters, digits, '-' and '_', starting with a letter or digit"
+            )
+        self.run_id = run_id
+        self._root = f"fusionbed/{run_id}"
+        self.center = f"{self._root}/center"
+        self.estimate = f"{self._root}/estimate"
+        self.control = f"{self._root}/control"
+
+    def grant(self, sensor: str) -> str:
+        return f"{self._root}/grant/{sensor}"
+
+    def packet(self, sensor: str) -> str:
+        return f"{self._root}/packet/{sensor}"
+
+    def node(self, sensor: str) -> str:
+        return f"{self._root}/node/{sensor}"
+
+    def refusal(self, sensor: str) -> str:
+        return f"{self._root}/refusal/{sensor}"
