@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import FusionbedError, InputError, RunError
 
 if TYPE_CHECKING:
+    from .lab.launcher import run
     from .lab.simulator import simulate
     from .lab.summary import Result
     from .scenario.loading import load
@@ -27,7 +28,7 @@ _HOMES = {
     "Analysis": "theory.analysis",
 }
 
-__all__ = ["FusionbedError", "InputError", "Result", "RunError", "Scenario", "load", "simulate"]
+__all__ = ["FusionbedError", "InputError", "Result", "RunError", "Scenario", "load", "run", "simulate"]
 
 
 def __getattr__(name: str) -> Any:

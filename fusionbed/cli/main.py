@@ -12,7 +12,7 @@ from ..errors import FusionbedError
 
 COMMANDS = (
     *("run", "simulate", "sweep", "analyze", "design", "reproduce", "report", "export"),
-    *("fit", "compose", "dashboard", "conform", "scenarios", "init"),
+    *("fit", "compose", "inject", "dashboard", "conform", "scenarios", "init"),
 )
 INTERRUPTED = 130
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
+    from ..scenario.loading import ScenarioLike
     from ..scenario.schema import Scenario
 
 ScenarioArgument = Annotated[
@@ -32,7 +33,7 @@ ForceOption = Annotated[bool, typer.Option("--force", help="Replace what is alre
 
 
 def load_scenario(
-    scenario: str,
+    scenario: ScenarioLike,
     settings: list[str] | None,
     steps: int | None,
     seed: int | None,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from .comparison import print_comparison
 from .output import number, plain, print_json, print_table, warn
 
 if TYPE_CHECKING:
@@ -13,9 +14,11 @@ if TYPE_CHECKING:
 _MOST_SENSORS = 24
 
 
-def print_result(scenario: Scenario, result: Result, *, as_json: bool) -> None:
+def print_result(
+    scenario: Scenario, result: Result, baseline: Result | None = None, *, as_json: bool
+) -> None:
     if as_json:
-        print_json(result.as_dict())
+        print_json(result.as_dict() | ({"baseline": baseline.as_dict()} if baseline else {}))
     else:
         runs = "" if result.runs == 1 else f"{result.runs} runs of "
         print(
@@ -24,6 +27,8 @@ def print_result(scenario: Scenario, result: Result, *, as_json: bool) -> None:
         print_table(("", ""), _headlines(result), left=2, show_header=False)
         print()
         _print_sensors(result)
+        if baseline:
+            print_comparison(result, baseline)
     warn(result.warnings)
 
 
@@ -47,6 +52,10 @@ def _headlines(result: Result) -> list[tuple[str, str]]:
         lines.append(("first battery flat at", f"step {result.lifetime_steps:.6g}"))
     if result.moving_frame_steps:
         lines.append(("moving frame", f"shifts every {result.moving_frame_steps} steps"))
+    if dropped := {reason: count for reason, count in result.dropped.items() if reason != "stale"}:
+        lines.append(
+            ("messages dropped", ", ".join(f"{count} {reason}" for reason, count in dropped.items()))
+        )
     if result.slots_per_second:
         lines.append(("slots a second", f"{result.slots_per_second:,.0f}"))
     return lines

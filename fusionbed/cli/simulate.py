@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from .comparison import CompareOption, simulate_baseline
 from .options import (
     JsonOption,
     PluginOption,
@@ -25,6 +26,7 @@ def command(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Record the summary and the first run.")
     ] = None,
+    compare: CompareOption = False,
     settings: SetOption = None,
     steps: StepsOption = None,
     seed: SeedOption = None,
@@ -37,4 +39,5 @@ def command(
     loaded = load_scenario(scenario, settings, steps, seed, plugin)
     with progress_bar("runs") as progress:
         result = simulate(loaded, runs=runs, workers=workers, out=out, progress=progress, notify=note)
-    print_result(loaded, result, as_json=as_json)
+    baseline = simulate_baseline(loaded, result, workers) if compare else None
+    print_result(loaded, result, baseline, as_json=as_json)

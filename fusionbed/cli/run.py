@@ -1,0 +1,97 @@
+"""`fusionbed run`."""
+
+from __future__ import annotations
+
+import signal
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from .comparison import CompareOption, simulate_baseline
+from .options import JsonOption, PluginOption, SeedOption, SetOption, StepsOption, load_scenario
+from .output import note, progress_bar
+from .results import print_result
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+    from typing import Any
+
+
+class Clock(StrEnum):
+    lockstep = "lockstep"
+    realtime = "realtime"
+
+
+def command(
+    scenario: Annotated[
+        str | None, typer.Argument(metavar="[SCENARIO]", help="A file or a bundled name. Default: the demo.")
+    ] = None,
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="mqtt://HOST:PORT or mqtts://. Default: start one.")
+    ] = None,
+    clock: Annotated[Clock | None, typer.Option(help="Default: the scenario's.")] = None,
+    run_id: Annotated[str | None, typer.Option(metavar="ID", help="Topics go under fusionbed/ID/.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the run record here.")] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from the record in --out.")] = False,
+    dashboard: Annotated[
+        bool, typer.Option("--dashboard", help="Serve the live dashboard on loopback.")
+    ] = False,
+    dashboard_port: Annotated[
+        int, typer.Option(metavar="N", min=0, max=65535, help="Default: a free one.", show_default=False)
+    ] = 0,
+    forever: Annotated[bool, typer.Option("--forever", help="Go on until Ctrl-C.")] = False,
+    compare: CompareOption = False,
+    node_processes: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Default: one for each sensor, up to 100 sensors.")
+    ] = None,
+    settings: SetOption = None,
+    steps: StepsOption = None,
+    seed: SeedOption = None,
+    plugin: PluginOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Run a scenario over a real MQTT broker, a process for each sensor."""
+    from ..lab.launcher import Interrupted, launched
+
+    is_demo = scenario is None and not (resume and out)
+    loaded = load_scenario(scenario or ("demo" if is_demo else _recorded(out)), settings, steps, seed, plugin)
+    if is_demo and dashboard:
+        clock = clock or Clock.realtime
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with (
+            progress_bar("steps") as progress,
+            launched(
+                loaded,
+                broker=broker,
+                clock=clock and clock.value,
+                run_id=run_id,
+                out=out,
+                resume=resume,
+                forever=forever,
+                node_processes=node_processes,
+                dashboard_port=dashboard_port if dashboard or dashboard_port else None,
+                progress=None if forever else progress,
+                notify=note,
+            ) as (_, result),
+        ):
+            pass
+    except Interrupted as stop:
+        print_result(loaded, stop.result, as_json=as_json)
+        note(f"Stopped after {stop.result.steps} steps." + (" Add --resume to go on." if out else ""))
+        if forever:
+            return
+        raise
+    baseline = simulate_baseline(loaded, result) if compare or is_demo else None
+    print_result(loaded, result, baseline, as_json=as_json)
+
+
+def _recorded(out: Path | None) -> Mapping[str, Any]:
+    from ..lab.record import Record
+
+    assert out is not None
+    with Record.open(out) as record:
+        scenario: Mapping[str, Any] = record.meta()["scenario"]
+    return scenario
