@@ -56,12 +56,18 @@ class Channel(Part):
 
     noise_always_arrives: ClassVar[bool] = False
 
+    ignores_level: ClassVar[bool] = False
+    """For a channel with no `arrival_rates`: whether its losses are known to be the same at every level."""
+
     @abstractmethod
     def delivers(self, link: Link) -> Bools:
         """For each run, whether the packet arrives."""
 
-    def arrival_rates(self, radio: Transceiver) -> tuple[float, ...] | None:
-        """The long-run arrival rate of each power level. With None, estimators skip its empty slots."""
+    def arrival_rates(self, radio: Transceiver) -> tuple[float, ...] | float | None:
+        """The long-run arrival rate, or each power level's. With None, estimators skip its empty slots.
+
+        `Sensor.arrival_rates` gives it checked, and for each level.
+        """
         return None
 
     def misfit(self, levels: int) -> str | None:
@@ -153,6 +159,7 @@ class Script(Channel):
     """Loses the packets of the listed steps."""
 
     kind: ClassVar[str] = "script"
+    ignores_level: ClassVar[bool] = True
     lost: Annotated[tuple[Count, ...], BeforeValidator(listed)]
 
     @cached_property
@@ -179,7 +186,7 @@ class Trace(Channel):
     holds: Literal["delivered", "lost", "sequence"] | None = None
     wrap: Annotated[Count, Field(ge=2)] | None = None
     offset: Count = 0
-    pattern: Annotated[str, Field(pattern=r"^[01]+$", repr=False)] | None = None
+    pattern: Annotated[str, Field(pattern=r"^[01]+$")] | None = Field(default=None, repr=False)
 
     @model_validator(mode="after")
     def _has_a_source(self) -> Self:

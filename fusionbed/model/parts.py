@@ -16,6 +16,9 @@ from pydantic import (
     model_serializer,
 )
 
+from ..errors import InputError
+from .plugin_guard import guard, is_plugin
+
 Number: TypeAlias = Annotated[float, Strict()]
 Positive: TypeAlias = Annotated[Number, Field(gt=0)]
 NonNegative: TypeAlias = Annotated[Number, Field(ge=0)]
@@ -85,6 +88,17 @@ class Part(Table):
     kind: ClassVar[str]
     _kinds: ClassVar[dict[str, type["Part"]]]
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if is_plugin(cls):
+            guard(cls, next(base for base in cls.__mro__ if Part in base.__bases__))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise InputError(
+            f"{type(self).__name__} cannot set self.{name}, because sensors and runs share one instance; "
+            "keep state in sample.memory or link.memory"
+        )
+
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
         super().__pydantic_init_subclass__(**kwargs)
@@ -92,8 +106,8 @@ class Part(Table):
             cls._kinds = {}
         elif "kind" in vars(cls):
             taken = cls._kinds.get(cls.kind)
-            if taken is not None and taken.__module__.startswith("fusionbed."):
-                raise TypeError(f"the kind {cls.kind!r} is built in; give {cls.__name__} another")
+            if taken is not None and not is_plugin(taken):
+                raise InputError(f"the kind {cls.kind!r} is built in; give {cls.__name__} another")
             cls._kinds[cls.kind] = cls
 
     @classmethod
@@ -105,6 +119,8 @@ class Part(Table):
     def select(cls, value: Any) -> Self:
         """Build the part that a table, or a bare kind, describes."""
         if isinstance(value, cls):
+            if "kind" not in vars(type(value)):  # it would be saved, and run elsewhere, as its parent
+                raise ValueError(f"is a {type(value).__name__}, which needs a kind of its own")
             return value
         fields = {"kind": value} if isinstance(value, str) else value
         kinds = cls.kinds()
@@ -116,6 +132,8 @@ class Part(Table):
             close = difflib.get_close_matches(str(kind), kinds, n=1)
             hint = f"did you mean {close[0]!r}?" if close else "a kind of your own needs --plugin."
             raise ValueError(f"has the unknown kind {kind!r}; {hint} Known kinds: {known}")
+        if missing := sorted(kinds[kind].__abstractmethods__):
+            raise ValueError(f"is a {kinds[kind].__name__}, which must define the method {missing[0]}()")
         return kinds[kind].model_validate({key: item for key, item in fields.items() if key != "kind"})
 
     @model_serializer(mode="wrap")

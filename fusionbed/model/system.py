@@ -1,11 +1,13 @@
 """A plant and its sensors as arrays: what a scenario file comes to."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 
+from ..errors import InputError
 from .arrays import Floats, spectral_radius
 from .channels import Channel
 from .empty_slot import EmptySlot
@@ -44,14 +46,40 @@ class Sensor:
 
     @cached_property
     def arrival_rates(self) -> tuple[float, ...] | None:
-        return self.channel.arrival_rates(self.radio)
+        rates, levels = self.channel.arrival_rates(self.radio), len(self.radio.power_dbm)
+        if rates is None:
+            return None
+        given = np.asarray(rates)
+        if (
+            given.shape not in ((), (1,), (levels,))
+            or given.dtype.kind not in "iuf"
+            or not ((given >= 0) & (given <= 1)).all()
+        ):
+            raise InputError(
+                f"channel {self.channel.kind!r}: arrival_rates() must return a probability, or one for each "
+                f"of the {levels} power level(s), not {rates!r:.60}"
+            )
+        return tuple(np.broadcast_to(given, levels).astype(float).tolist())
 
     @cached_property
     def empty_slot(self) -> EmptySlot:
         """What the trigger and the channel together say that an empty slot means."""
-        if self.arrival_rates is None:
-            return EmptySlot(exact=not self.trigger.selective())
-        return self.trigger.empty_slot(self.arrival_rates, self.components)
+        if self.arrival_rates is not None:
+            return self._rule(self.arrival_rates)
+        if self.channel.ignores_level:
+            # If an empty slot says nothing at one rate short of 1, it says nothing at any.
+            rule = self._rule((0.5,) * self.trigger.levels())
+            return EmptySlot(exact=rule.exact and rule.says_nothing())
+        return EmptySlot(exact=not self.trigger.selective())
+
+    def _rule(self, arrival: tuple[float, ...]) -> EmptySlot:
+        rule: object = self.trigger.empty_slot(arrival, self.components)
+        if not isinstance(rule, EmptySlot) or not -math.inf < rule.weight <= 1.0:
+            raise InputError(
+                f"trigger {self.trigger.kind!r}: empty_slot() must return an EmptySlot "
+                f"whose weight is at most 1, not {rule!r:.60}"
+            )
+        return rule
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 from .arrays import Bools, Floats, Ints
 from .channels import Delivery, Link
 from .draws import Draws
+from .plugin_guard import is_plugin, settle_memory
 from .slots import SILENT, Prediction, Reading, Reception, Transmission
 from .system import Sensor
 from .triggers import Sample, as_levels
@@ -22,13 +23,15 @@ class Transmitter:
         self.sensor = sensor
         self._runs = len(runs)
         self._draws = Draws(seed, sensor.id, runs)
+        # Apart from the channel's, so that a purpose that two authors both chose gives no shared numbers.
+        self._plugin_draws = Draws(seed, f"{sensor.id} trigger", runs)
         self.restore({})
 
     def slot(self, step: int, reading: Reading | None, prediction: Prediction | None) -> Transmission:
         """Take a step's slot. Steps must increase, and may have gaps.
 
-        A reading with missing components bypasses the trigger and goes out at the top level: the
-        receiver could not tell which components a silence was about.
+        A reading with missing components bypasses a selective trigger and goes out at the top level:
+        the receiver could not tell which components a silence was about.
         """
         radio = self.sensor.radio
         self._pass_time(step)
@@ -83,20 +86,27 @@ class Transmitter:
 
     def _decide(self, step: int, reading: Reading, prediction: Prediction | None) -> Ints:
         trigger = self.sensor.trigger
-        if reading.present is not None:
+        if reading.present is not None and trigger.selective():
             return np.full(self._runs, trigger.levels() - 1)
-        self._draws.step = step
+        plugin = is_plugin(type(trigger))
+        draws = self._plugin_draws if plugin else self._draws
+        draws.step = step
         seen = prediction if trigger.uses_innovation() else None
-        sample = Sample(step, self._runs, self._draws, self._trigger, trigger, reading.value, seen)
+        sample = Sample(step, self._runs, draws, self._trigger, trigger, reading.value, seen)
         level = as_levels(trigger, trigger.decide(sample), self._runs)
-        _as_floats(self._trigger)
+        if plugin:
+            settle_memory(self._trigger, f"trigger {trigger.kind!r}", self._runs)
         return level
 
     def _carry(self, step: int, level: Ints, reading: Reading) -> Delivery:
         self._draws.step, self._next_step = step, step + 1
-        link = Link(step, self._runs, self._draws, self._channel, level, self.sensor.radio)
-        delivery = self.sensor.channel.carry(link, reading)
-        _as_floats(self._channel)
+        channel = self.sensor.channel
+        plugin = is_plugin(type(channel))
+        seen = level.copy() if plugin else level
+        link = Link(step, self._runs, self._draws, self._channel, seen, self.sensor.radio)
+        delivery = channel.carry(link, reading)
+        if plugin:
+            settle_memory(self._channel, f"channel {channel.kind!r}", self._runs)
         return delivery
 
     def _idle(self, step: int) -> None:
@@ -113,9 +123,3 @@ class Transmitter:
         never, zero = np.zeros(self._runs, dtype=bool), np.zeros(self._runs)
         reception = Reception(never, never, np.zeros((self.sensor.components, self._runs)))
         return Transmission(reception, never, np.full(self._runs, SILENT), never, zero, zero, flat)
-
-
-def _as_floats(memory: dict[str, Floats]) -> None:
-    """Memory crosses the wire as floats, so it is floats in the simulator too."""
-    for name, values in memory.items():
-        memory[name] = np.asarray(values, dtype=np.float64)

@@ -24,7 +24,10 @@ from .parts import (
     covariance_fault,
     listed,
 )
+from .plugin_guard import is_plugin
 from .slots import SILENT, Prediction
+
+MAX_LEVELS = 32
 
 
 @dataclass(slots=True)
@@ -48,7 +51,7 @@ class Sample:
         """y: shape (components, runs)."""
         if not self._trigger.uses_reading():
             raise self._undeclared("reading", "uses_reading")
-        return self._value
+        return self._value.copy()
 
     @property
     def innovation(self) -> Floats:
@@ -110,6 +113,9 @@ class Trigger(Part):
 
     @model_validator(mode="after")
     def _one_power_for_each_level(self) -> Self:
+        levels: object = self.levels()
+        if not isinstance(levels, int) or not 1 <= levels <= MAX_LEVELS:
+            raise ValueError(f"has levels() = {levels!r:.40}, which must be an int from 1 to {MAX_LEVELS}")
         if self.power_dbm is not None and len(self.power_dbm) != self.levels():
             raise ValueError(f"has {self.levels()} power level(s), but power_dbm lists {len(self.power_dbm)}")
         return self
@@ -144,7 +150,10 @@ class Power(Banded):
 
     kind: ClassVar[str] = "power"
     thresholds: Annotated[
-        tuple[NonNegative, ...], Field(min_length=1, max_length=31), BeforeValidator(listed), Increasing
+        tuple[NonNegative, ...],
+        Field(min_length=1, max_length=MAX_LEVELS - 1),
+        BeforeValidator(listed),
+        Increasing,
     ]
 
     def levels(self) -> int:
@@ -268,11 +277,9 @@ def as_levels(trigger: Trigger, decision: Ints | Bools, runs: int) -> Ints:
         )
     if level.dtype.kind == "b":
         return np.where(level, trigger.levels() - 1, SILENT)
-    if (
-        not isinstance(trigger, Always | Power)
-        and not SILENT <= level.min() <= level.max() < trigger.levels()
-    ):
+    if is_plugin(type(trigger)) and not SILENT <= level.min() <= level.max() < trigger.levels():
         raise InputError(
-            f"trigger {trigger.kind!r}: decide() gave a level outside -1..{trigger.levels() - 1}"
+            f"trigger {trigger.kind!r}: decide() gave a level outside -1..{trigger.levels() - 1}; "
+            "return booleans to say whether to send, or define levels()"
         )
     return level.astype(np.int64, copy=False)

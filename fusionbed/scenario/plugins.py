@@ -5,19 +5,22 @@ or in FUSIONBED_PLUGINS, or a class that their program has already defined.
 """
 
 import importlib.util
-import inspect
 import os
 import sys
 from collections.abc import Iterable
 from pathlib import Path
+from types import ModuleType
 
 from ..errors import InputError
+from ..model.channels import Channel
 from ..model.parts import Part
+from ..model.plugin_guard import failure, is_plugin, source_file
+from ..model.triggers import Trigger
 from .schema import Scenario
 
 PLUGINS_VARIABLE = "FUSIONBED_PLUGINS"
 
-_loaded: set[Path] = set()
+_loaded: dict[Path, list[str]] = {}
 _loading: list[Path] = []
 
 
@@ -29,11 +32,14 @@ def load_plugins(files: Iterable[str | Path] = ()) -> None:
             "put that part under `if __name__ == '__main__':`"
         )
     listed = [name for name in os.environ.get(PLUGINS_VARIABLE, "").split(os.pathsep) if name]
+    homes: dict[str, Path] = {}
     for file in [*listed, *files]:
         path = Path(file).resolve()
         if path not in _loaded:
-            _import(path)
-            _loaded.add(path)
+            _loaded[path] = _import(path)
+        for kind in _loaded[path]:
+            if homes.setdefault(kind, path) != path:
+                raise InputError(f"{path}: defines the {kind}, and so does {homes[kind]}; rename one")
 
 
 def plugin_files(scenario: Scenario) -> list[Path]:
@@ -42,12 +48,9 @@ def plugin_files(scenario: Scenario) -> list[Path]:
     parts += [part for sensor in scenario.sensors for part in (sensor.trigger, sensor.channel)]
     files = []
     for kind in dict.fromkeys(type(part) for part in parts if part is not None):
-        if kind.__module__.startswith("fusionbed."):
+        if not is_plugin(kind):
             continue
-        try:
-            file = inspect.getsourcefile(kind)
-        except (TypeError, OSError):
-            file = None
+        file = source_file(kind)
         if file is None or not Path(file).is_file() or "<locals>" in kind.__qualname__:
             raise InputError(
                 f"{scenario.source}: other processes cannot import the kind {kind.kind!r}; "
@@ -57,7 +60,8 @@ def plugin_files(scenario: Scenario) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def _import(path: Path) -> None:
+def _import(path: Path) -> list[str]:
+    """Run the file, and name the kinds that it defines."""
     spec = importlib.util.spec_from_file_location(f"fusionbed_plugin_{len(_loaded)}_{path.stem}", path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise InputError(f"{path}: a plugin must be an existing .py file")
@@ -65,9 +69,24 @@ def _import(path: Path) -> None:
     _loading.append(path)
     try:
         spec.loader.exec_module(module)
-    except InputError:
-        raise
     except Exception as error:
-        raise InputError(f"{path}: importing the plugin failed: {type(error).__name__}: {error}") from error
+        raise failure(error, str(path), "importing the plugin") from error
     finally:
         _loading.pop()
+    return _kinds_in(path, module)
+
+
+def _kinds_in(path: Path, module: ModuleType) -> list[str]:
+    classes = dict.fromkeys(value for value in vars(module).values() if isinstance(value, type))
+    parts = [part for part in classes if issubclass(part, Trigger | Channel) and is_plugin(part)]
+    if not parts:
+        raise InputError(f"{path}: defines no subclass of fusionbed.plugins.Trigger or Channel")
+    kinds = []
+    for part in (part for part in parts if part.__module__ == module.__name__):
+        if "kind" in vars(part):
+            kinds.append(f"{'trigger' if issubclass(part, Trigger) else 'channel'} {part.kind!r}")
+            if kinds.count(kinds[-1]) > 1:
+                raise InputError(f"{path}: defines the {kinds[-1]} twice; rename one")
+        elif not part.__subclasses__() and not part.__abstractmethods__:
+            raise InputError(f'{path}: {part.__name__} needs a line kind = "name", for scenarios to name it')
+    return kinds
