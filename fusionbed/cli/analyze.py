@@ -1,0 +1,134 @@
+"""`fusionbed analyze`."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING
+
+from .options import (
+    JsonOption,
+    PluginOption,
+    ScenarioArgument,
+    SeedOption,
+    SetOption,
+    StepsOption,
+    load_scenario,
+)
+from .output import note, number, plain, print_json, print_table
+
+if TYPE_CHECKING:
+    from ..theory.analysis import Analysis, Outlook
+
+_MOST_SENSORS = 24
+_WIDTH = 100
+_CONDITIONS = {
+    "necessary": "necessary condition",
+    "chen_theorem_1": "Chen et al., Theorem 1",
+    "yang_theorem_4": "Yang et al., Theorem 4",
+}
+
+
+def command(
+    scenario: ScenarioArgument,
+    settings: SetOption = None,
+    steps: StepsOption = None,
+    seed: SeedOption = None,
+    plugin: PluginOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Say whether the filter is stable, and bound its error, before anything runs."""
+    from ..theory.analysis import analyze
+
+    loaded = load_scenario(scenario, settings, steps, seed, plugin)
+    analysis = analyze(loaded)
+    if as_json:
+        print_json(analysis.as_dict())
+        return
+    print(plain(f"{loaded.title or loaded.source}\n"))
+    print(
+        textwrap.fill(
+            plain(f"{analysis.verdict.upper()}. {analysis.reason}"), _WIDTH, break_on_hyphens=False
+        ),
+        end="\n\n",
+    )
+    print_table(("", ""), _headlines(analysis), left=2, show_header=False)
+    if analysis.bounds:
+        print()
+        rows = [
+            (name, "none" if value is None else f"{value:.7g}") for name, value in analysis.bounds.items()
+        ]
+        print_table(("bound", "trace P, prior"), rows)
+    print()
+    print_sensors(analysis)
+    for line in analysis.notes:
+        note(f"note: {line}")
+
+
+def print_sensors(analysis: Analysis) -> None:
+    sensors = list(analysis.sensors.items())
+    batteries = any(rates.lifetime_steps for _, rates in sensors)
+    header = ["sensor", "sent", "delivered", "information", "by level, low to high", "J a step"]
+    rows = []
+    for name, rates in sensors[:_MOST_SENSORS]:
+        levels = " / ".join(map(_share, rates.level_rates or (None,)))
+        shares = map(_share, (rates.send_rate, rates.delivery_rate, rates.information_rate))
+        row = [name + "*" * rates.approximate, *shares, levels, number(rates.energy_j_per_step)]
+        rows.append(row + [number(rates.lifetime_steps)] * batteries)
+    print_table(header + ["battery (steps)"] * batteries, rows)
+    if len(sensors) > _MOST_SENSORS:
+        print(f"and {len(sensors) - _MOST_SENSORS} more; --json lists them all")
+    if any(rates.approximate for _, rates in sensors[:_MOST_SENSORS]):
+        print("* approximate")
+
+
+def _headlines(analysis: Analysis) -> list[tuple[str, str]]:
+    lines = [("steady trace P, prior", _between(analysis))]
+    if analysis.posterior_upper_bound is not None:
+        lines.append(("steady trace P, posterior", f"at most {number(analysis.posterior_upper_bound)}"))
+    if ideal := analysis.uninterrupted:
+        lines.append(("were nothing interrupted", f"{ideal.verdict}; prior {_between(ideal)}"))
+    low, high = analysis.critical_arrival_range
+    if low is not None and analysis.plant.spectral_radius >= 1.0:
+        unsure = f"at least {number(low)}" if high is None else f"between {number(low)} and {number(high)}"
+        critical = unsure if analysis.critical_arrival is None else number(analysis.critical_arrival)
+        lines.append(("critical arrival rate", f"{critical} (as an information rate, equal for all sensors)"))
+        if analysis.margin is not None:
+            way = "may fall by" if analysis.verdict == "stable" else "must rise by at least"
+            lines.append(("margin", f"every sensor's rate {way} {number(abs(analysis.margin))}"))
+    plant = analysis.plant
+    controllable = "controllable" if plant.controllable else "stabilizable" if plant.stabilizable else ""
+    observable = "observable" if plant.observable else "detectable" if plant.detectable else "not detectable"
+    lines.append(("plant", f"{controllable or 'not stabilizable'} from its noise, {observable}"))
+    lines.append(("spectral radius", f"{plant.spectral_radius:.6g}"))
+    if plant.entropy:
+        lines.append(
+            ("Mahler measure", f"{number(plant.mahler_measure)} (entropy {number(plant.entropy)} nats)")
+        )
+    if analysis.capacity is not None:
+        lines.append(("capacity", f"{number(analysis.capacity)} nats a step"))
+    for key, name in _CONDITIONS.items():
+        if key in analysis.conditions and plant.spectral_radius >= 1.0:
+            lines.append((name, "met" if analysis.conditions[key] else "not met"))
+    for name, rates in list(analysis.sensors.items())[:_MOST_SENSORS]:
+        if rates.predictor_gain is not None and rates.predictor_gain.size <= 6:
+            lines.append(
+                (f"predictor gain, {name}", ", ".join(f"{k:.6g}" for k in rates.predictor_gain.flat))
+            )
+    if analysis.energy_j_per_step is not None:
+        lines.append(("energy, all sensors", f"{number(analysis.energy_j_per_step)} J a step"))
+    return lines
+
+
+def _between(outlook: Outlook) -> str:
+    low, high = outlook.lower_bound, outlook.upper_bound
+    if outlook.verdict == "unstable":
+        return "grows without bound"
+    if low is None or high is None:
+        return (
+            f"at most {number(high)}" if high else f"at least {number(low)}" if low else "no bound is known"
+        )
+    return number(high) if number(low) == number(high) else f"between {number(low)} and {number(high)}"
+
+
+def _share(value: float | None) -> str:
+    return "n/a" if value is None else f"{value:.1%}"

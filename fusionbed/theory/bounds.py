@@ -1,0 +1,239 @@
+"""Every bound on the steady state that applies to a scenario, by name."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.arrays import Floats
+from ..model.estimators import Estimator, Lmmse, MeanGain
+from ..model.system import System
+from . import dey, weerakkody, yang, zhang
+from .mare import Mare
+from .modes import lasting_modes, reachable, support
+from .recursions import Measurement, Recursion, Riccati, information, lyapunov
+from .supply import Supply
+from .updates import Faded, Lossy, Update
+
+_MOST_SLOTS_IN_A_CYCLE = 2048
+_MOST_JOINT_COMPONENTS = 256
+_MOST_DEY_SENSORS = 32
+
+
+class Bound(NamedTuple):
+    """Traces of the covariance before and after a step's measurements; None where not finite or not known."""
+
+    prior: float | None
+    posterior: float | None = None
+
+
+class Model(NamedTuple):
+    """A plant whose sensors have independent noise. The first `states` states are the user's.
+
+    Noise that is correlated between sensors joins the state, as it does in the filter.
+    """
+
+    A: Floats
+    Q: Floats
+    sensors: list[Measurement]
+    states: int
+
+    @classmethod
+    def of(cls, system: System) -> "Model":
+        A, Q = system.plant.A, system.plant.Q
+        if system.joint_noise is None:
+            return cls(A, Q, [(sensor.C, sensor.R) for sensor in system.sensors], len(A))
+        from scipy.linalg import block_diag
+
+        C, R = system.stacked()
+        own, wide = 0.5 * _diagonal_bounds(R)[0], np.hstack([C, np.eye(len(C))])
+        sensors = [(wide[rows], own[rows, rows]) for rows in system.rows]
+        return cls(block_diag(A, np.zeros_like(R)), block_diag(Q, R - own), sensors, len(A))
+
+    def trace(self, X: Floats) -> float:
+        return max(float(np.diag(X)[: self.states].sum()), 0.0)
+
+    def bound(self, recursion: Recursion) -> Bound:
+        return self.bound_at(recursion, recursion.limit())
+
+    def bound_at(self, recursion: Recursion, X: Floats | None) -> Bound:
+        if X is None:
+            return Bound(None)
+        if not isinstance(recursion, Mare):
+            return Bound(self.trace(X))
+        cycle = recursion.cycle(X)
+        return Bound(self.trace(np.mean(cycle.priors, axis=0)), self.trace(np.mean(cycle.posteriors, axis=0)))
+
+
+def all_bounds(
+    system: System, estimator: Estimator, supplies: Sequence[Supply], *, diverges: bool
+) -> dict[str, Bound]:
+    """A name ends in `_lower` or `_upper`, or in `_exact` for the steady state itself.
+
+    Where the covariance is known to diverge, no time is spent looking for upper bounds.
+    """
+    if any(supply.opaque for supply in supplies):
+        return {}
+    model = Model.of(system)
+    bounds = dict(_lower(system, model, supplies))
+    upper = (
+        _fixed_gains(system, estimator, model, supplies)
+        if estimator.fixed_gains
+        else _upper(system, model, supplies)
+    )
+    bounds |= {name: Bound(None) if diverges else model.bound(recursion) for name, recursion in upper}
+    if not lasting_modes(system.plant.A):
+        unmeasured = Model(system.plant.A, system.plant.Q, [], model.states)
+        prior = unmeasured.bound(lyapunov(unmeasured.A, unmeasured.Q)).prior
+        bounds["unmeasured_upper"] = Bound(prior, prior)
+    return bounds
+
+
+def sequential(model: Model, supplies: Sequence[Supply], *, fading: bool = True) -> Mare:
+    """The MARE for what the sensors can be relied on to give, over one cycle of their schedules."""
+    period = 1
+    for every in sorted({supply.every for supply in supplies if supply.least > 0}):
+        if math.lcm(period, every) * len(supplies) <= _MOST_SLOTS_IN_A_CYCLE:
+            period = math.lcm(period, every)
+    phases: list[list[Update]] = [[] for _ in range(period)]
+    for (C, R), supply in zip(model.sensors, supplies, strict=True):
+        if supply.least > 0 and period % supply.every == 0:
+            updates = _updates(C, R, supply) if fading else [Lossy(C, R, supply.least)]
+            for phase in phases[supply.offset % supply.every :: supply.every]:
+                phase += updates
+    return Mare(model.A, model.Q, phases)
+
+
+def mean_gain(model: Model, supplies: Sequence[Supply]) -> Mare:
+    return zhang.mean_gain(model.A, model.Q, model.sensors, *_rates_and_noise_shares(supplies))
+
+
+def forgets_its_start(system: System) -> bool:
+    """Whether the covariance is sure to settle at the MARE's largest fixed point, if there is one."""
+    plant, states = system.plant, len(system.plant.A)
+    return (
+        not lasting_modes(plant.A)
+        or support(plant.P0).shape[1] == states
+        or reachable(plant.A, support(plant.Q)).shape[1] == states
+    )
+
+
+def _updates(C: Floats, R: Floats, supply: Supply) -> list[Update]:
+    if link := supply.analog:
+        noise, R = link.noise / link.mean_gain, _diagonal_bounds(R)[1]
+        return [Faded(C[[i]], R[[i]][:, [i]], link.fading, noise, supply.least) for i in range(len(C))]
+    if supply.Y is not None:
+        C, R = weerakkody.silence(C, R, supply.Y)
+    return [Lossy(C, R, supply.least)]
+
+
+def _diagonal_bounds(R: Floats) -> tuple[Floats, Floats]:
+    """The multiples of R's diagonal that lie just below and just above R."""
+    scale = np.sqrt(np.diag(R))
+    values = np.linalg.eigvalsh(R / np.outer(scale, scale))
+    return np.diag(values[0] * scale**2), np.diag(values[-1] * scale**2)
+
+
+def _lower(system: System, model: Model, supplies: Sequence[Supply]) -> Iterator[tuple[str, Bound]]:
+    A, Q = system.plant.A, system.plant.Q
+    plain = Model(A, Q, [], len(A))
+    together = model.sensors if system.joint_noise is None else [system.stacked()]
+    kalman = yang.lower_f(A, Q, together, [1.0] * len(together))
+    best = kalman.limit()
+    yield "kalman_lower", plain.bound_at(kalman, best)
+    rates = [supply.most for supply in supplies]
+    if max(rates) < 1.0:
+        yield "yang_g_lower", plain.bound(yang.lower_g(A, Q, rates))
+        if best is not None:
+            # When anything does arrive, the posterior is still no better than the Kalman filter's.
+            floor = yang.rate_for(yang.capacity(rates)) * A @ kalman.posterior(best) @ A.T
+            yield "outage_lower", plain.bound(yang.lower_g(A, Q + floor, rates))
+    if min(rates) < 1.0 or any(supply.every > 1 or supply.analog for supply in supplies):
+        share = len(supplies) if system.multi_access else 1
+        pairs = zip(model.sensors, supplies, strict=True)
+        J = sum(
+            (_mean_information(*sensor, supply, share) for sensor, supply in pairs), np.zeros_like(model.Q)
+        )
+        yield "yang_f_lower", model.bound(Riccati(model.A, model.Q, J))
+
+
+def _mean_information(C: Floats, R: Floats, supply: Supply, sharing: int) -> Floats:
+    """No less than the mean of C' R⁻¹ C over the slots.
+
+    A sum in multi-access could be formed from separate signals that each bear a share of its noise.
+    """
+    rate = supply.most / supply.every
+    if supply.gaussian and supply.sensor.empty_slot.weight < 0.0:
+        rate = 1.0  # an empty slot that widens P breaks the convexity behind this bound
+    if link := supply.analog:
+        noise = link.noise / (link.mean_gain * sharing)
+
+        def heard(variance: float) -> float:
+            return link.fading.mean_of(lambda gain: gain / (gain * variance + noise))
+
+        precisions = np.array([heard(variance) for variance in np.diag(_diagonal_bounds(R)[0])])
+        return np.asarray(rate * (C.T * precisions) @ C)
+    return information(C.shape[1], [(C, R)], [rate])
+
+
+def _upper(system: System, model: Model, supplies: Sequence[Supply]) -> Iterator[tuple[str, Recursion]]:
+    relied = [supply for supply in supplies if supply.least > 0]
+    if not relied:
+        return
+    yield from _dey(system, supplies)
+    if system.multi_access and len(supplies) > 1:
+        if len(model.A) == 1:  # the sum is no worse than the sensor of the worst c²/R on its own
+            worst = min(supplies, key=lambda supply: supply.sensor.C[0, 0] ** 2 / supply.sensor.R[0, 0])
+            alone = [supply if supply is worst else replace(supply, least=0.0) for supply in supplies]
+            yield "dey_quadrature_upper", sequential(model, alone)
+        return
+    faded, silent = any(supply.analog for supply in relied), any(supply.Y is not None for supply in relied)
+    name = "dey_quadrature" if faded else "weerakkody" if silent else "chen"
+    yield f"{name}_upper", sequential(model, supplies)
+    plain = not faded and not silent and all(supply.every == 1 and not supply.gaussian for supply in relied)
+    if plain and sum(len(C) for C, _ in model.sensors) <= _MOST_JOINT_COMPONENTS:
+        rates = [supply.least for supply in supplies]
+        yield "yang_v_upper", yang.upper_v(model.A, model.Q, model.sensors, rates)
+
+
+def _dey(system: System, supplies: Sequence[Supply]) -> Iterator[tuple[str, Recursion]]:
+    """The paper's sequences, for its own setting: one state, and scalar sensors that always send."""
+    sensors = [
+        dey.FadedSensor(
+            supply.sensor.C.item(), supply.sensor.R.item(), link.fading, link.mean_gain, link.noise
+        )
+        for supply in supplies
+        if (link := supply.analog) and supply.sensor.C.size == 1 and supply.least == supply.every == 1
+    ]
+    if not len(supplies) == len(sensors) <= _MOST_DEY_SENSORS or system.joint_noise is not None:
+        return
+    a, Q = system.plant.A.item(), system.plant.Q.item()
+    yield "dey_s_upper", dey.s_bound(a, Q, sensors, multi_access=system.multi_access)
+    if len(sensors) > 1:
+        yield "dey_t_upper", dey.t_bound(a, Q, sensors, multi_access=system.multi_access)
+    elif recursion := dey.q_bound(a, Q, sensors[0]):
+        yield "dey_q_upper", recursion
+
+
+def _fixed_gains(
+    system: System, estimator: Estimator, model: Model, supplies: Sequence[Supply]
+) -> Iterator[tuple[str, Recursion]]:
+    exact = all(supply.known for supply in supplies) and forgets_its_start(system)
+    if isinstance(estimator, MeanGain):
+        yield f"mean_gain_{'exact' if exact else 'upper'}", mean_gain(model, supplies)
+        return
+    assert isinstance(estimator, Lmmse)
+    rates, shares = _rates_and_noise_shares(supplies)
+    moment = None if lasting_modes(model.A) else lyapunov(model.A, model.Q).limit()
+    if moment is None:  # a lossy sensor's noise grows with the state, so only the lossless ones are relied on
+        exact = exact and all(rate in (0.0, 1.0) for rate in rates)
+        rates, moment = [float(rate == 1.0) for rate in rates], np.zeros_like(model.Q)
+    recursion = zhang.lmmse(model.A, model.Q, model.sensors, rates, shares, moment)
+    yield f"lmmse_{'exact' if exact else 'upper'}", recursion
+
+
+def _rates_and_noise_shares(supplies: Sequence[Supply]) -> tuple[list[float], list[float]]:
+    rates = [supply.least for supply in supplies]
+    return rates, [1.0 if s.sensor.channel.noise_always_arrives else s.least for s in supplies]

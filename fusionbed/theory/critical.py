@@ -1,0 +1,128 @@
+"""The critical arrival rate, and how far a scenario is from it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..model.arrays import Floats
+from ..model.estimators import Estimator, MeanGain
+from ..model.system import System
+from . import weerakkody
+from .bounds import Model, forgets_its_start, sequential
+from .divergence import Demand, demands
+from .mare import Mare
+from .modes import detectable, entropy, lasting_modes, lasting_part
+from .supply import Supply
+
+RESOLUTION = 2e-4
+"""How closely a rate is located where it has no closed form."""
+
+_EFFORT = 2e5
+_MOST_STEPS = 256
+_NUDGE = 1e-6
+
+
+class Stability:
+    """Stability as a function of the sensors' information rates, for one plant and its sensors.
+
+    Neither the size of the noise nor the modes that die out matter, so both are left out. Nor does
+    fading: beside a large enough error, the receiver's noise is nothing.
+    """
+
+    def __init__(self, system: System, estimator: Estimator, supplies: Sequence[Supply]) -> None:
+        self._system, self._estimator = system, estimator
+        self._modes = lasting_modes(system.plant.A)
+        self._rows = [
+            s.sensor.C if s.Y is None else weerakkody.silence(s.sensor.C, s.sensor.R, s.Y)[0]
+            for s in supplies
+        ]
+        self._supplies = supplies
+        V, A = lasting_part(system.plant.A)
+        sensors = [(_unit_rows(C, V), np.eye(len(C))) for C in self._rows]
+        self._model = Model(A, np.eye(len(A)), sensors, len(A))
+        self._sum_of_vectors = system.multi_access and len(supplies) > 1 and len(system.plant.A) > 1
+
+    def proved(self, rates: Floats, *, thorough: bool = False) -> bool:
+        """Whether a sufficient condition holds at these rates."""
+        if self._sum_of_vectors:
+            return False
+        rates = np.clip(rates, 0.0, 1.0)
+        heard = [
+            C for C, rate, s in zip(self._rows, rates, self._supplies, strict=True) if rate and s.every == 1
+        ]
+        if entropy(self._modes) == 0.0 and heard and detectable(self._modes, np.vstack(heard)):
+            return True  # the error grows as a power of the time without packets, whose tail is geometric
+        recursion = self._recursion(rates)
+        return recursion.is_stable() if thorough else recursion.is_stable(_EFFORT, _MOST_STEPS)
+
+    def fixed_gains_diverge(self, rates: Floats) -> bool:
+        """Whether the mean-gain filter's own recursion settles into steady growth."""
+        if not isinstance(self._estimator, MeanGain) or not forgets_its_start(self._system):
+            return False
+        recursion = self._recursion(np.clip(rates, 0.0, 1.0))
+        X = 1e13 * np.eye(len(recursion.A))
+        with np.errstate(all="ignore"):
+            for _ in range(min(2000, int(10 * _EFFORT / recursion.cost))):
+                try:
+                    following = recursion.step(X)
+                except np.linalg.LinAlgError:
+                    break
+                growth = np.trace(following) / np.trace(X)
+                if np.abs(following / growth - X).max() < 1e-9 * np.trace(X):
+                    return bool(growth > 1.0 + 1e-6)
+                X = following / growth
+        return False
+
+    def threshold(self, base: Floats) -> tuple[float | None, float | None]:
+        """What must be added to every rate in `base`: at the least, and what is sure to be enough.
+
+        The first is None if nothing is enough, and the second if nothing is proved to be.
+        """
+        low, high = -float(base.max()), 1.0 - float(base.min())
+        guide = np.clip(base, 0.0, 1.0) if base.any() else np.full(len(base), 0.5)
+        needs = list(demands(self._system.plant, self._estimator, self._supplies, guide))
+
+        def necessary(conditions: Sequence[Demand]) -> float | None:
+            def met(shift: float) -> bool:
+                return all(need.met(np.clip(base + shift, 0.0, 1.0)) for need in conditions)
+
+            return round(_least(met, low, high, 1e-12), 10) + 0.0 if met(high) else None
+
+        least = necessary(needs)
+        if least is None:
+            return None, None
+        if self.proved(base + least + _NUDGE):
+            return least, least
+        # For one scalar sensor, the MARE's threshold is where the capacity equals the entropy.
+        guess = necessary([Demand(entropy(self._modes), np.ones(len(base)), driven=True)])
+        lone = len(base) == 1 and len(self._rows[0]) == 1
+        if lone and guess is not None and guess > least and self.proved(base + guess + _NUDGE):
+            return least, guess
+        if not self.proved(base + high):
+            return least, None
+        enough = _least(lambda shift: self.proved(base + shift), least, high, RESOLUTION / 2)
+        if enough - least <= RESOLUTION:
+            return least, enough
+        short = enough - RESOLUTION
+        return short if self.fixed_gains_diverge(base + short) else least, enough
+
+    def _recursion(self, rates: Floats) -> Mare:
+        pairs = zip(self._supplies, rates, strict=True)
+        return sequential(self._model, [replace(s, least=float(r), Y=None) for s, r in pairs], fading=False)
+
+
+def _unit_rows(C: Floats, V: Floats) -> Floats:
+    """The rows of C V at unit length, and zero where all that is left of one is rounding."""
+    rows = C @ V
+    length = np.linalg.norm(rows, axis=1, keepdims=True)
+    real = length > 1e-10 * np.linalg.norm(np.abs(C) @ np.abs(V), axis=1, keepdims=True)
+    return np.where(real, rows / np.where(real, length, 1.0), 0.0)
+
+
+def _least(holds: Callable[[float], bool], low: float, high: float, resolution: float) -> float:
+    """The least value at which a condition holds, given that it holds at `high`."""
+    while high - low > resolution:
+        middle = 0.5 * (low + high)
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return high

@@ -1,0 +1,144 @@
+"""Weerakkody, Mo, Sinopoli, Han and Shi (2015): rates, bounds and design of stochastic triggers.
+
+C and R are those of all sensors together, so that the noise may be correlated. Y has a block for each.
+"""
+
+import importlib
+import math
+import warnings
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, RunError
+from ..model.arrays import Floats, spectral_radius, square_root, symmetric
+from .recursions import Measurement, Riccati, information, lyapunov
+
+
+class Optimum(NamedTuple):
+    """Each sensor's Y, the objective Σ tr(Π Y), and each sensor's send rate."""
+
+    Y: list[Floats]
+    objective: float
+    send_rates: list[float]
+
+
+def reading_covariances(A: Floats, Q: Floats, C: Floats, R: Floats, sizes: Sequence[int]) -> list[Floats]:
+    """Π: the steady covariance of each sensor's reading, given each sensor's number of components."""
+    state = lyapunov(A, Q).limit() if spectral_radius(A) < 1.0 else None
+    if state is None:
+        raise InputError(
+            f"plant.A has spectral radius {spectral_radius(A):.4g}, "
+            "but the open-loop stochastic trigger needs a stable plant"
+        )
+    return [C[rows] @ state @ C[rows].T + R[rows, rows] for rows in _rows(sizes)]
+
+
+def send_rate(covariance: Floats, Y: Floats) -> float:
+    """1 - det(I + Π Y)^(-1/2), where Π is the covariance of what the trigger looks at (eq. 24)."""
+    return -math.expm1(-0.5 * np.linalg.slogdet(np.eye(len(Y)) + covariance @ Y)[1])
+
+
+def y_for_rate(covariance: Floats, rate: float) -> Floats:
+    """The multiple of Π⁻¹ that sends at this rate, which must be below 1."""
+    return symmetric(np.asarray(np.linalg.inv(covariance))) * math.expm1(
+        -2.0 / len(covariance) * math.log1p(-rate)
+    )
+
+
+def silence(C: Floats, R: Floats, Y: Floats) -> Measurement:
+    """What a silence is worth: a measurement with the noise R + Y⁻¹, written so that Y may be singular."""
+    L = square_root(Y)
+    return L.T @ C, L.T @ R @ L + np.eye(len(L))
+
+
+def lower(A: Floats, Q: Floats, C: Floats, R: Floats) -> Riccati:
+    """The lower bound of eq. 26: every reading is sent."""
+    return Riccati(A, Q, information(len(A), [(C, R)], [1.0]))
+
+
+def upper(A: Floats, Q: Floats, C: Floats, R: Floats, Y: Sequence[Floats]) -> Riccati:
+    """The upper bound of eq. 26: every sensor is silent. P̄ of Corollary 1 is `posterior(limit())`."""
+    from scipy.linalg import block_diag
+
+    return lower(A, Q, *silence(C, R, block_diag(*Y)))
+
+
+def optimal_triggers(
+    A: Floats, Q: Floats, C: Floats, R: Floats, sizes: Sequence[int], Delta: Floats
+) -> Optimum:
+    """Theorem 5: the least Σ tr(Π Y) that keeps P̄ ≤ Δ. The constraint is checked on the result."""
+    readings = reading_covariances(A, Q, C, R, sizes)
+    whiten = np.linalg.inv(square_root(Delta))
+
+    def excess(recursion: Riccati) -> float:
+        prior = recursion.limit()
+        assert prior is not None, "the plant is stable"
+        return float(np.linalg.eigvalsh(whiten @ recursion.posterior(prior) @ whiten.T)[-1])
+
+    if (best := excess(lower(A, Q, C, R))) >= 1.0:
+        raise InputError(
+            f"no trigger meets this covariance: even with every reading sent, it would have to be {best:.6g} "
+            "times as large"
+        )
+    Y = [np.zeros_like(covariance) for covariance in readings]
+    if excess(lyapunov(A, Q)) > 1.0:
+        found = _solve(
+            whiten @ A @ square_root(Delta), whiten @ square_root(Q), C @ square_root(Delta), R, readings
+        )
+        # A solver meets the constraint only to its tolerance; a slightly larger Y meets it outright.
+        for slack in (0.0, *np.logspace(-8, -1, 22)):
+            Y = [block * (1.0 + slack) for block in found]
+            if excess(upper(A, Q, C, R, Y)) <= 1.0:
+                break
+        else:
+            raise RunError("the semidefinite program was not solved accurately; try a looser covariance")
+    pairs = list(zip(readings, Y, strict=True))
+    return Optimum(Y, float(sum(np.trace(P @ y) for P, y in pairs)), [send_rate(P, y) for P, y in pairs])
+
+
+def _solve(A: Floats, B: Floats, C: Floats, R: Floats, readings: Sequence[Floats]) -> list[Floats]:
+    """Theorem 5 in units where Δ = I and each Π = I, with Q = B B'.
+
+    Its inequality says S ≤ (A S⁻¹ A' + Q)⁻¹ + C'(R + Y⁻¹)⁻¹C. Here that is two smaller ones, joined by
+    the prior information Z. They invert neither Q nor R, so these may be badly conditioned.
+    """
+    try:
+        cp: Any = importlib.import_module("cvxpy")  # its own type hints are incomplete
+    except ImportError:
+        raise InputError("this design needs CVXPY: pip install 'fusionbed[design]'") from None
+
+    n, m = len(A), len(C)
+    units = [np.linalg.inv(square_root(covariance)) for covariance in readings]
+    S, Z = cp.Variable((n, n), symmetric=True), cp.Variable((n, n), symmetric=True)
+    Y = [cp.Variable(unit.shape, symmetric=True) for unit in units]
+    moved, read = np.hstack([A, B]), np.hstack([C, square_root(R)])
+    blocks = [unit @ read[rows] for unit, rows in zip(units, _rows([len(u) for u in units]), strict=True)]
+    predicted = cp.bmat([[S, np.zeros((n, n))], [np.zeros((n, n)), np.eye(n)]]) - moved.T @ Z @ moved
+    updated = cp.bmat([[Z - S, np.zeros((n, m))], [np.zeros((m, n)), np.eye(m)]])
+    updated += sum(block.T @ y @ block for block, y in zip(blocks, Y, strict=True))
+    constraints = [predicted >> 0, updated >> 0, S >> np.eye(n), *(y >> 0 for y in Y)]
+    problem = cp.Problem(cp.Minimize(sum(cp.trace(y) for y in Y)), constraints)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of inaccuracy, which the caller measures
+            problem.solve(solver=cp.CLARABEL)
+    except cp.SolverError as error:
+        raise RunError(f"the semidefinite program failed: {error}") from None
+    if Y[0].value is None:
+        raise RunError(f"the semidefinite program ended as {problem.status}; try a looser covariance")
+    return [
+        symmetric(unit.T @ _semidefinite(np.asarray(y.value)) @ unit)
+        for unit, y in zip(units, Y, strict=True)
+    ]
+
+
+def _semidefinite(Y: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(Y)
+    return np.asarray((vectors * np.maximum(values, 0.0)) @ vectors.T)
+
+
+def _rows(sizes: Sequence[int]) -> list[slice]:
+    return [slice(start, end) for start, end in pairwise(accumulate(sizes, initial=0))]
