@@ -25,6 +25,8 @@ from .totals import Totals
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 """Forking starts workers at once and keeps classes defined in a notebook, but is safe on Linux alone."""
 
+_DIED = "a worker process died, perhaps for lack of memory; try fewer --workers"
+
 
 def in_threads(
     job: Callable[[range, Tick], Totals], batches: Sequence[range], workers: int
@@ -67,6 +69,7 @@ def in_processes(prepared: Prepared, batches: Sequence[range], workers: int) -> 
                 process.start()
             processes.append(process)
         for _, pipe in zip(batches, cycle(pipes)):
+            _await(pipe, processes)
             yield _answer(pipe)
     finally:
         for process in processes:
@@ -77,11 +80,18 @@ def in_processes(prepared: Prepared, batches: Sequence[range], workers: int) -> 
             pipe.close()
 
 
+def _await(pipe: Any, processes: Sequence[Any]) -> None:
+    """Wait for this pipe, and meanwhile notice the death of any worker."""
+    while not pipe.poll(0.2):
+        if any(process.exitcode for process in processes):
+            raise RunError(_DIED)
+
+
 def _answer(pipe: Any) -> Totals:
     try:
         answer: Totals | Exception = pipe.recv()
     except (EOFError, OSError):
-        raise RunError("a worker process died, perhaps for lack of memory; try fewer --workers") from None
+        raise RunError(_DIED) from None
     if isinstance(answer, Exception):
         raise answer
     return answer

@@ -22,6 +22,7 @@ pytest.importorskip("numba")
 from fusionbed.lab.kernel import batch
 from fusionbed.lab.kernel.tables import tables
 
+FADING = [{"kind": "none"}, {"kind": "rayleigh"}, {"kind": "nakagami", "m": 0.5}, {"kind": "rician", "k": 3}]
 COVERED = [each for each in accepted() if choice.accepts(Prepared(fusionbed.load(each.scenario)))]
 
 
@@ -57,11 +58,7 @@ def test_bundled_scenarios_give_the_same_result_either_way(name):
     assert compiled.mse == pytest.approx(plain.mse, rel=1e-9)
 
 
-@pytest.mark.parametrize(
-    "fading",
-    [{"kind": "none"}, {"kind": "rayleigh"}, {"kind": "nakagami", "m": 0.5}, {"kind": "rician", "k": 3}],
-    ids=lambda fading: fading["kind"],
-)
+@pytest.mark.parametrize("fading", FADING, ids=lambda fading: fading["kind"])
 def test_every_fading_law_agrees_over_three_power_levels(fading):
     changes = {
         "defaults.trigger": {"kind": "power", "thresholds": [0.5, 1.5], "power_dbm": [-15, -14, 0]},
@@ -69,6 +66,19 @@ def test_every_fading_law_agrees_over_three_power_levels(fading):
     }
     sensor = agreed_totals("demo", changes, range(200), steps=110).sensors["s1"]
     assert 0.1 < sensor.delivered / sensor.slots < 0.9
+
+
+@pytest.mark.parametrize("estimator", ["mmse", "intermittent"])
+@pytest.mark.parametrize("fading", FADING, ids=lambda fading: fading["kind"])
+def test_analog_links_of_scalar_sensors_agree(fading, estimator):
+    changes = {
+        "defaults.channel": {"kind": "analog", "fading": fading, "mean_gain": 0.3, "noise": 2.0},
+        "sensors.s1.trigger": {"kind": "random", "rate": 0.5},
+        "sensors.s2.trigger": {"kind": "periodic", "every": 3},
+        "sensors.s0.battery_j": 1e-3,
+        "estimator.kind": estimator,
+    }
+    agreed_totals(random_plant(2, 4, steps=60), changes)
 
 
 @pytest.mark.parametrize("runs", [range(1), range(16, 19), range(240, 300), range(512, 1100)], ids=str)

@@ -1,11 +1,12 @@
 """One batch of runs through the compiled kernel: the counterpart of lab/batch.py."""
 
+import math
+
 import numpy as np
 
 from ...model.arrays import Floats
 from ...model.draws import BLOCK_STEPS, GROUP_RUNS, Draws, stream_state
 from ...model.system import System
-from ...model.world import Emulation
 from ..batch import Tick
 from ..totals import SensorTotals, Totals
 from .layout import SCORES, WIDTH, Model, State, Workspace
@@ -44,7 +45,7 @@ def compiled_batch(system: System, tables: Tables, runs: range, tick: Tick | Non
 def _run(system: System, tables: Tables, runs: range, curves: Floats, tick: Tick | None) -> tuple[State, int]:
     """The last state, and the steps that led to it."""
     model, n = tables.model, len(tables.model.A)
-    state = _first_state(system, model, runs)
+    state = _empty_state(model, runs)
     space = Workspace(
         curves=_zeros(BLOCK_STEPS, len(SCORES)),
         inputs=_zeros(tables.input_rows),
@@ -64,8 +65,9 @@ def _run(system: System, tables: Tables, runs: range, curves: Floats, tick: Tick
         for (_, source), own, memory, values in zip(tables.sources, draws, memories, by_run, strict=True):
             for own.step in range(start, end):
                 values[own.step - start] = source(own, memory, len(runs))
+        needed = tables.keys[:-1] if block else tables.keys
         states = b"".join(
-            [stream_state(system.seed, *key, group, block) for group in groups for key in tables.keys]
+            [stream_state(system.seed, *key, group, block) for group in groups for key in needed]
         )
         keys = np.frombuffer(states, "<u8").astype(np.uint64).reshape(len(groups), -1, 4)
         advance(model, state, space, keys, given, runs.start, (start, end))
@@ -76,7 +78,7 @@ def _run(system: System, tables: Tables, runs: range, curves: Floats, tick: Tick
     return state, end
 
 
-def _first_state(system: System, model: Model, runs: range) -> State:
+def _empty_state(model: Model, runs: range) -> State:
     chunks, n, sensors = -(-len(runs) // WIDTH), len(model.A), len(model.sensors)
     state = State(
         real=_zeros(chunks, 1),
@@ -91,15 +93,12 @@ def _first_state(system: System, model: Model, runs: range) -> State:
         spent_j=_zeros(chunks, sensors),
     )
     state.real.flat[: len(runs)] = 1.0
-    truth = Emulation(system, range(runs.start, runs.start + chunks * WIDTH)).state(0)
-    state.truth[:] = truth.reshape(n, chunks, WIDTH).swapaxes(0, 1)
-    state.x[:], state.P[:] = system.plant.x0[:, None], model.P0[:, None]
     return state
 
 
 def _zeros(*shape: int) -> Floats:
     """Zeros with a last axis of lanes, aligned so that no vector straddles two cache lines."""
-    size = WIDTH * int(np.prod(shape))
+    size = WIDTH * math.prod(shape)
     spare = np.zeros(size + 8)
     skip = -spare.ctypes.data % 64 // 8
     return spare[skip : skip + size].reshape(*shape, WIDTH)

@@ -37,6 +37,7 @@ def accepts(prepared: Prepared) -> bool:
     return (
         system.emulated
         and system.joint_noise is None
+        and not system.multi_access
         and type(prepared.scenario.estimator) in _ESTIMATORS
         and all(_accepts_sensor(system, sensor) for sensor in system.sensors)
     )
@@ -59,10 +60,13 @@ def ready(notify: Callable[[str], None] | None = None) -> bool:
 
 def _accepts_sensor(system: System, sensor: Sensor) -> bool:
     channel = sensor.channel
-    radio = type(channel) is channels.RadioLink and type(channel.fading) in _FADING
+    if type(channel) is channels.RadioLink or (type(channel) is channels.Analog and sensor.components == 1):
+        known = type(channel.fading) in _FADING
+    else:
+        known = type(channel) in _CHANNELS
     return (
         type(sensor.trigger) in _TRIGGERS
-        and (radio or type(channel) in _CHANNELS)
+        and known
         and np.trace(np.linalg.solve(sensor.R, sensor.C @ system.plant.P0 @ sensor.C.T)) <= WIDEST_PRIOR
     )
 

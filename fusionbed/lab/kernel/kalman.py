@@ -65,7 +65,7 @@ def predict_covariance(A: Numbers, Q: Numbers, P: Rows, old: Rows, work: Rows, n
 
 
 @compiled
-def update(x: Rows, P: Rows, c: Numbers, r: float, y: Lanes, where: Lanes, work: Rows, n: int) -> Lanes:
+def update(x: Rows, P: Rows, c: Numbers, r: Lanes, y: Lanes, where: Lanes, work: Rows, n: int) -> Lanes:
     """Condition on one scalar reading in the marked lanes, and give its squared normalised innovation.
 
     Joseph's form in two passes: P ← P - K (P c)', and then P ← P - (P c - r K) K', which takes back
@@ -79,7 +79,7 @@ def update(x: Rows, P: Rows, c: Numbers, r: float, y: Lanes, where: Lanes, work:
         row, gain, ci = P + (i * (i + 1) >> 1), Pc[i] * inverse * where, c[i]
         x[i] += gain * z
         K[i] = 0.5 * gain  # halved, since the second pass adds its term and that term's transpose
-        total = -r * gain
+        total = 0.0 - r * gain
         for j in range(i):
             entry = row[j] = row[j] - gain * Pc[j]
             total += entry * c[j]

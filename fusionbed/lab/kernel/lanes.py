@@ -62,6 +62,10 @@ def where(condition: Lanes, chosen: Lanes | float, otherwise: Lanes | float) -> 
     raise NotImplementedError("only compiled code can call this")
 
 
+def sqrt(value: Lanes) -> Lanes:
+    raise NotImplementedError("only compiled code can call this")
+
+
 def every(condition: Lanes) -> bool:
     raise NotImplementedError("only compiled code can call this")
 
@@ -133,6 +137,13 @@ def _every(builder: Any, condition: Any) -> Any:
     return cgutils.is_null(builder, zeros)
 
 
+def _sqrt(builder: Any, value: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), [value]
+    )
+
+
 def _load(builder: Any, pointer: Any, index: Any) -> Any:
     return builder.load(builder.gep(pointer, [index]), align=8)
 
@@ -162,5 +173,6 @@ for _source in (types.Array, _ROWS):
         numbers, (_source,), _NUMBERS, lambda builder, at: builder.bitcast(at, ir.DoubleType().as_pointer())
     )
 _define(rows, (types.Array,), _ROWS, lambda builder, at: builder.bitcast(at, _VECTOR.as_pointer()))
+_define(sqrt, (_LANES,), _LANES, _sqrt)
 _define(every, (_LANES,), types.boolean, _every)
 _define(spread, (types.float64,), _LANES, lambda _, value: value)

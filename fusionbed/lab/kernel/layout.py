@@ -22,10 +22,12 @@ SENSOR = np.dtype(
         # Its rows of `Model.C`, and of `Model.bands` and the counts.
         *((name, "i8") for name in ("first_row", "components", "first_band", "bands")),
         # Where its streams start, or ABSENT. `wanted` is the decision of a trigger that ignores the reading.
-        *((name, "i8") for name in ("noise", "wanted", "loss", "fading")),
+        *((name, "i8") for name in ("noise", "wanted", "loss", "fading", "receiver")),
         # On a radio link, its row of `Model.success`.
         *((name, "i8") for name in ("success", "packet_bits")),
         *((name, "f8") for name in ("empty_weight", "listen_j", "dearest_j", "battery_j")),
+        # On an analog link, the receiver's noise over the mean power gain.
+        ("receiver_noise", "f8"),
     ]
 )
 
@@ -47,7 +49,9 @@ class Model(NamedTuple):
     A: Floats
     Q: Floats
     Q_root: Floats
+    x0: Floats
     P0: Floats
+    P0_root: Floats
     C: Floats
     R: Floats
     R_root: Floats

@@ -8,7 +8,7 @@ import numpy as np
 from ...model.arrays import Floats
 from ...model.draws import GROUP_RUNS
 from .kalman import copy, dot, predict_covariance, squared_distance, trace, transform, update
-from .lanes import Lanes, Numbers, Rows, compiled, entry_point, every, numbers, rows, spread, where
+from .lanes import Lanes, Numbers, Rows, compiled, entry_point, every, numbers, rows, spread, sqrt, where
 from .layout import ABSENT, GIVEN, SNR_CELLS, SNR_TOP, WIDTH, Model, State, Workspace
 from .streams import draw
 
@@ -42,6 +42,8 @@ def advance(
             if stream["law"] == GIVEN:
                 for offset in range(span[1] - span[0]):
                     inputs[stream["at"] + offset] = _of(given, stream["given"])[offset * chunks + chunk]
+        if span[0] == 0:
+            _begin(model, state, inputs + model.streams[-1]["at"], chunk)
         _steps(model, state, space, chunk, span[0], span[1])
 
 
@@ -49,6 +51,16 @@ def advance(
 def _of(array: Floats, index: int) -> Rows:
     """array[index], without the cost of a view."""
     return rows(array) + index * (array.strides[0] // (8 * WIDTH))
+
+
+@compiled
+def _begin(model: Model, state: State, noise: Rows, chunk: int) -> None:
+    n = len(model.A)
+    for i in range(n):
+        _of(state.x, chunk)[i] = spread(model.x0[i])
+        _of(state.truth, chunk)[i] = model.x0[i] + dot(numbers(model.P0_root) + i * n, noise, n)
+    for i in range(len(model.P0)):
+        _of(state.P, chunk)[i] = spread(model.P0[i])
 
 
 @compiled
@@ -75,7 +87,7 @@ def _steps(model: Model, state: State, space: Workspace, chunk: int, start: int,
         transform(A, x, work, n)
         predict_covariance(A, numbers(model.Q), P, rows(space.saved_P), work, n)
         transform(A, truth, work, n)
-        noise = inputs + offset * n  # the plant's stream is the first
+        noise = inputs + offset * n
         for i in range(n):
             truth[i] += dot(numbers(model.Q_root) + i * n, noise, n)
         if model.frame_steps and (step + 1) % model.frame_steps == 0:
@@ -117,7 +129,12 @@ def _slot(
             inputs[sensor["noise"] + offset * sensor["components"] + component],
         )
         y = dot(c, truth, n) + numbers(model.R_root)[row] * noise
-        surprise += update(x, P, c, numbers(model.R)[row], y, marked, rows(space.vectors), n)
+        r = spread(numbers(model.R)[row])
+        if sensor["receiver"] != ABSENT:  # h y + n with h known says as much as y + n / h
+            added = sensor["receiver_noise"] / inputs[sensor["fading"] + offset]
+            added = where(added < 1e300, added, 1e300)
+            y, r = y + sqrt(added) * inputs[sensor["receiver"] + offset], r + added
+        surprise += update(x, P, c, r, y, marked, rows(space.vectors), n)
     if selective:
         received = _transmit(model, state, inputs + offset, chunk, index, phase, available, surprise)
         weight = where(received, 1.0, sensor["empty_weight"] * available)

@@ -90,8 +90,8 @@ def _fill(out: Numbers, law: int, count: int, state: Words) -> Words:
 
 @compiled
 def draw(streams: Records, keys: Any, group: int, inputs: Floats) -> None:
-    """Draw the next chunk of runs, and leave each stream's state ready for the one after."""
-    for index in range(len(streams)):
+    """Draw the next chunk of runs from each stream that has a key, and leave the key ready for the next."""
+    for index in range(keys.shape[1]):
         stream = streams[index]
         if stream["law"] != GIVEN:
             out = numbers(inputs) + stream["at"] * WIDTH

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...logs.prepare import Prepared
 from ...model.arrays import Bools, Floats, Ints, square_root, symmetric
-from ...model.channels import Bernoulli, Link, Perfect, RadioLink
+from ...model.channels import Analog, Bernoulli, Link, Perfect, RadioLink
 from ...model.draws import BLOCK_STEPS, Draws
 from ...model.estimators import Mmse
 from ...model.fading import Fading, Rayleigh
@@ -36,7 +36,10 @@ Source = Callable[[Draws, dict[str, Floats], int], Floats | Bools | Ints]
 
 
 class Tables(NamedTuple):
-    """`keys` has each stream's owner and purpose, and `sources` the owner and source of each given one."""
+    """`keys` has each stream's owner and purpose, and `sources` the owner and source of each given one.
+
+    The first stream is the process noise. The last is the initial state, which only the first block needs.
+    """
 
     model: Model
     keys: list[tuple[str, str]]
@@ -53,13 +56,13 @@ def tables(prepared: Prepared) -> Tables:
     sensors = np.zeros(len(system.sensors), SENSOR)
     bands: list[tuple[float, ...]] = []
     for index, sensor in enumerate(system.sensors):
-        own, radio = _bands(sensor), sensor.radio
+        own, radio, channel = _bands(sensor), sensor.radio, sensor.channel
         fields = {
             "first_row": system.rows[index].start,
             "components": sensor.components,
             "first_band": len(bands),
             "bands": len(own),
-            "success": packet_bits.index(radio.packet_bits) if type(sensor.channel) is RadioLink else ABSENT,
+            "success": packet_bits.index(radio.packet_bits) if type(channel) is RadioLink else ABSENT,
             "packet_bits": radio.packet_bits,
             "empty_weight": sensor.empty_slot.weight
             if len(own) > 1 and type(scenario.estimator) is Mmse
@@ -67,17 +70,21 @@ def tables(prepared: Prepared) -> Tables:
             "listen_j": radio.listen_j,
             "dearest_j": radio.send_j.max() + radio.listen_j,
             "battery_j": np.inf if radio.battery_j is None else radio.battery_j * (1.0 + 1e-12),
+            "receiver_noise": channel.noise / channel.mean_gain if type(channel) is Analog else 0.0,
             **_inputs(sensor, streams),
         }
         sensors[index] = tuple(fields[name] for name in SENSOR.names or ())
         bands += own
+    streams.drawn(NORMAL, "", "normal start", len(plant.A))
     observations = [Observation(sensor.C, sensor.R) for sensor in system.sensors]
     variances = np.concatenate([observation.variances[:, 0] for observation in observations])
     model = Model(
         A=np.array(plant.A, order="C"),
         Q=symmetric(plant.Q)[lower],
         Q_root=np.array(square_root(plant.Q), order="C"),
+        x0=np.array(plant.x0),
         P0=symmetric(plant.P0)[lower],
+        P0_root=np.array(square_root(plant.P0), order="C"),
         C=np.array(np.vstack([observation.rows for observation in observations]), order="C"),
         R=variances,
         R_root=np.sqrt(variances),
@@ -118,7 +125,7 @@ class _Streams:
 def _inputs(sensor: Sensor, streams: _Streams) -> dict[str, int]:
     """The kernel draws what is common. Whatever else ignores the filter is left to the plain code."""
     channel = sensor.channel
-    inputs = dict.fromkeys(("wanted", "loss", "fading"), ABSENT)
+    inputs = dict.fromkeys(("wanted", "loss", "fading", "receiver"), ABSENT)
     inputs["noise"] = streams.drawn(NORMAL, sensor.id, "normal sensor", sensor.components)
     if not isinstance(sensor.trigger, Always | Banded):
         inputs["wanted"] = streams.given(sensor.id, partial(_wanted, sensor))
@@ -126,10 +133,12 @@ def _inputs(sensor: Sensor, streams: _Streams) -> dict[str, int]:
         inputs["loss"] = streams.drawn(UNIFORM, sensor.id, "uniform loss")
     elif not isinstance(channel, Perfect):
         inputs["loss"] = streams.given(sensor.id, partial(_lost, sensor))
-    if isinstance(channel, RadioLink) and isinstance(channel.fading, Rayleigh):
+    if isinstance(channel, RadioLink | Analog) and isinstance(channel.fading, Rayleigh):
         inputs["fading"] = streams.drawn(EXPONENTIAL, sensor.id, "gamma fading")
-    elif isinstance(channel, RadioLink):
+    elif isinstance(channel, RadioLink | Analog):
         inputs["fading"] = streams.given(sensor.id, partial(_gain, channel.fading))
+    if isinstance(channel, Analog):
+        inputs["receiver"] = streams.drawn(NORMAL, sensor.id, "normal receiver")
     return inputs
 
 
