@@ -74,7 +74,7 @@ class Action(NamedTuple):
 
 
 def actions(faults: Sequence[Fault]) -> list[Action]:
-    """Every beginning and end by step. Within a step ends come first, and the fusion center's restart last."""
+    """Every beginning and end, by step. In a step, ends come first and the fusion center last."""
     found = [Action(fault.step, False, number, fault) for number, fault in enumerate(faults)]
     found += [Action(f.until, True, number, f) for number, f in enumerate(faults) if f.until is not None]
     return sorted(found, key=lambda a: (a.step, not a.ends, a.fault.service == "fusion-center", a.number))
