@@ -64,7 +64,7 @@ class Channel(Part):
         """For each run, whether the packet arrives."""
 
     def arrival_rates(self, radio: Transceiver) -> tuple[float, ...] | float | None:
-        """The long-run arrival rate, or each power level's. With None, estimators skip its empty slots.
+        """The long-run arrival rate, or each power level's. With None, `mmse` plans for no losses.
 
         `Sensor.arrival_rates` gives it checked, and for each level.
         """

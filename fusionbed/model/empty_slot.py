@@ -53,9 +53,15 @@ class Silence(EmptySlot):
         return False
 
     def fuse(self, belief: Belief, observation: Observation, slot: Reception) -> Belief:
+        assert self.root is not None
+        if not np.count_nonzero(slot.empty) or not self.root.any():
+            return EmptySlot().fuse(belief, observation, slot)
+        if self.arrival == 1.0 and self.root.size == 1 and abs(self.root.item()) > 1e-100:
+            # One update, with a noise for each run, takes half the time of two and a choice (Remark 1).
+            noisy = Observation(observation.C, observation.R[:, :, None] + slot.empty / self.root.item() ** 2)
+            value = slot.value + (slot.empty * (observation.C @ belief.x) if self.on_innovation else 0.0)
+            return update(belief, noisy, value, slot.received | slot.empty)
         heard = EmptySlot().fuse(belief, observation, slot)
-        if not np.count_nonzero(slot.empty):
-            return heard
         x, P = self._after_empty(belief, observation)
         return Belief(np.where(slot.empty, x, heard.x), np.where(slot.empty, P, heard.P))
 

@@ -1,7 +1,7 @@
 """A plant and its sensors as arrays: what a scenario file comes to."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -63,14 +63,16 @@ class Sensor:
 
     @cached_property
     def empty_slot(self) -> EmptySlot:
-        """What the trigger and the channel together say that an empty slot means."""
+        """What the trigger and the channel together say that an empty slot means.
+
+        A link with no known rate is taken for perfect. Skipping its empty slots would run away: P grows,
+        which shrinks the normalised innovation, which keeps a threshold trigger silent.
+        """
         if self.arrival_rates is not None:
             return self._rule(self.arrival_rates)
-        if self.channel.ignores_level:
-            # If an empty slot says nothing at one rate short of 1, it says nothing at any.
-            rule = self._rule((0.5,) * self.trigger.levels())
-            return EmptySlot(exact=rule.exact and rule.says_nothing())
-        return EmptySlot(exact=not self.trigger.selective())
+        rule = self._rule((1.0,) * self.trigger.levels())
+        losses_say_nothing = self.channel.ignores_level or not self.trigger.selective()
+        return replace(rule, exact=rule.exact and rule.says_nothing() and losses_say_nothing)
 
     def _rule(self, arrival: tuple[float, ...]) -> EmptySlot:
         rule: object = self.trigger.empty_slot(arrival, self.components)

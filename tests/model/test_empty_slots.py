@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 from support.stepping import Network, assert_mean, scalar
 
-from fusionbed import load
+from fusionbed import load, simulate
 from fusionbed.model.empty_slot import band_shares, empty_slot_weight, information_rate
 from fusionbed.model.kalman import Belief, Observation
 from fusionbed.model.slots import Reception
@@ -124,3 +124,21 @@ def test_radio_link_weighs_an_empty_slot_by_each_levels_average_arrival():
     low, high = sensor.arrival_rates
     assert 0.3 < low < high < 1.0
     assert sensor.empty_slot.weight == empty_slot_weight([1.2], [low, high], 1)
+
+
+@pytest.mark.parametrize(
+    "trigger", [{"kind": "threshold", "threshold": 1.0}, {"kind": "stochastic", "Y": 0.5, "loop": "closed"}]
+)
+def test_one_scripted_loss_does_not_cost_the_meaning_of_every_silence(trigger):
+    perfect, scripted = (
+        load("bursty", {"defaults.trigger": trigger, "defaults.channel": channel}, steps=100)
+        for channel in ("perfect", {"kind": "script", "lost": [3]})
+    )
+    assert simulate(scripted, runs=200).mse == pytest.approx(simulate(perfect, runs=200).mse, rel=0.05)
+    assert not scripted.estimator.exact(scripted.system.sensors[0])
+
+
+@pytest.mark.parametrize("Y", [0.0, 1e-300, 1e-20])
+def test_trigger_that_is_always_silent_says_nothing(Y):
+    step = Network(scalar(A=0.5, trigger={"kind": "stochastic", "Y": Y})).step()
+    assert (step.x.item(), step.P.item()) == (0.0, 1.0)
