@@ -12,7 +12,7 @@ from . import weerakkody
 from .bounds import Model, forgets_its_start, sequential
 from .divergence import Demand, demands
 from .mare import Mare
-from .modes import detectable, entropy, lasting_modes, lasting_part
+from .modes import detectable, entropy, lasting_modes, lasting_part, rows_on
 from .supply import Supply
 
 RESOLUTION = 2e-4
@@ -39,7 +39,7 @@ class Stability:
         ]
         self._supplies = supplies
         V, A = lasting_part(system.plant.A)
-        sensors = [(_unit_rows(C, V), np.eye(len(C))) for C in self._rows]
+        sensors = [(rows_on(V, C), np.eye(len(C))) for C in self._rows]
         self._model = Model(A, np.eye(len(A)), sensors, len(A))
         self._sum_of_vectors = system.multi_access and len(supplies) > 1 and len(system.plant.A) > 1
 
@@ -110,14 +110,6 @@ class Stability:
     def _recursion(self, rates: Floats) -> Mare:
         pairs = zip(self._supplies, rates, strict=True)
         return sequential(self._model, [replace(s, least=float(r), Y=None) for s, r in pairs], fading=False)
-
-
-def _unit_rows(C: Floats, V: Floats) -> Floats:
-    """The rows of C V at unit length, and zero where all that is left of one is rounding."""
-    rows = C @ V
-    length = np.linalg.norm(rows, axis=1, keepdims=True)
-    real = length > 1e-10 * np.linalg.norm(np.abs(C) @ np.abs(V), axis=1, keepdims=True)
-    return np.where(real, rows / np.where(real, length, 1.0), 0.0)
 
 
 def _least(holds: Callable[[float], bool], low: float, high: float, resolution: float) -> float:

@@ -142,6 +142,14 @@ def lasting_part(A: Floats) -> tuple[Floats, Floats]:
     return _cleaned(V[:, :count]), T[:count, :count]
 
 
+def rows_on(V: Floats, C: Floats) -> Floats:
+    """The rows of C V at unit length, and zero where all that is left of one is rounding."""
+    rows = C @ V
+    length = np.linalg.norm(rows, axis=1, keepdims=True)
+    real = length > 1e-10 * np.linalg.norm(np.abs(C) @ np.abs(V), axis=1, keepdims=True)
+    return np.where(real, rows / np.where(real, length, 1.0), 0.0)
+
+
 def _eigenspace(A: Floats, value: complex) -> Basis:
     shifted = A - (value.real if abs(value.imag) <= 1e-14 * abs(value) else value) * np.eye(len(A))
     return _null_space(shifted, 1e-14 * len(A) * float(np.linalg.norm(A, 2)))

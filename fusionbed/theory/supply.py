@@ -59,7 +59,7 @@ def supply(scenario: Scenario, sensor: Sensor) -> Supply:
         return Supply(sensor, 0.0, 1.0, f"no theorem covers its {channel.kind} channel", opaque=True)
     rule = sensor.empty_slot if isinstance(estimator, Mmse) else EmptySlot()
     stochastic = type(trigger) is triggers.Stochastic
-    if not stochastic and (type(rule) is not EmptySlot or rule.weight > 1.0):
+    if not stochastic and type(rule) is not EmptySlot:
         return Supply(sensor, 0.0, 1.0, f"its {trigger.kind} trigger has an update of its own", opaque=True)
     arrival = sensor.arrival_rates
     if arrival is None or not _independent(channel):
@@ -90,19 +90,20 @@ def interrupted(scenario: Scenario, index: int, given: Supply) -> Supply:
     """The same supply, less what batteries, faults, a log or a real device can take away."""
     sensor, table = given.sensor, scenario.sensors[index]
     if table.external and not table.emulated_reading:
-        return replace(given, least=0.0, most=1.0, every=1, doubt="it is a real device, on a link of its own")
-    if scenario.readings is not None:
-        most = 1.0 if sensor.trigger.selective() else given.most
-        return replace(
-            given, least=0.0, most=most, doubt="a log may have gaps, and need not follow the model"
-        )
-    ids = {other.id for other in scenario.sensors} if scenario.faults else set()
-    if any(fault.target == sensor.id or fault.target not in ids for fault in scenario.faults):
-        return replace(given, least=0.0, most=1.0, every=1, doubt="a fault acts on it")
-    lasts = assured_steps(sensor)
-    if lasts < (scenario.steps or math.inf):
+        doubt, given = "it is a real device, on a link of its own", replace(given, most=1.0, every=1)
+    elif scenario.readings is not None:
+        doubt = "a log may have gaps, and need not follow the model"
+    elif any(fault.sensor in (None, sensor.id) for fault in scenario.faults):
+        doubt = "a fault acts on it"
+    elif (lasts := assured_steps(sensor)) < (scenario.steps or math.inf):
         return replace(given, least=0.0, doubt=f"its battery may be flat from step {lasts:.0f}")
-    return given
+    else:
+        return given
+    if not sensor.trigger.selective():
+        return replace(given, least=0.0, doubt=doubt)
+    # The innovation is no longer what the filter expects, so nothing says how often a slot stays empty.
+    widens = isinstance(scenario.estimator, Mmse) and sensor.empty_slot.weight < 0.0
+    return replace(given, least=0.0, most=1.0, doubt=doubt, opaque=given.opaque or widens)
 
 
 def assured_steps(sensor: Sensor) -> float:

@@ -1,0 +1,80 @@
+"""Dividing a capacity among the sensors' links, so that the filter is stable (Yang et al. 2018)."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.arrays import Floats
+from ..model.system import System
+from . import yang
+from .bounds import Model
+from .modes import detectable, entropy, lasting_modes, lasting_part, reachable, rows_on, span
+from .search import Scorer, improved
+from .supply import Supply
+
+_MOST_ORDERS = 8
+_HIGHEST_RATE = 1.0 - 1e-9
+
+
+def arrival_rates(system: System, capacity: float) -> list[float]:
+    """Rates whose capacities add up to no more than this, with as low a bound as a local search finds."""
+    A, sensors = system.plant.A, system.sensors
+    modes = lasting_modes(A)
+    if not detectable(modes, np.vstack([sensor.C for sensor in sensors])):
+        raise InputError("no arrival rates stabilise this plant: it has a lasting mode that no sensor sees")
+    if modes and capacity <= math.log(modes[0].modulus):
+        raise InputError(
+            f"no arrival rates stabilise this plant within a capacity of {capacity:.6g}: it needs more than "
+            f"{math.log(modes[0].modulus):.6g} nats a step, and more than {entropy(modes):.6g} is enough"
+        )
+    scorer = Scorer(Model.of(system))
+
+    def supplies(shares: Floats) -> list[Supply]:
+        rates = [
+            min(yang.rate_for(capacity * share / max(shares.sum(), 1.0)), _HIGHEST_RATE) for share in shares
+        ]
+        return [Supply(sensor, rate, rate) for sensor, rate in zip(sensors, rates, strict=True)]
+
+    def score(shares: Floats) -> float:
+        return scorer.log_error(supplies(shares))
+
+    best = min(_candidates(A, [sensor.C for sensor in sensors], capacity), key=score)
+    if scorer.bound(supplies(best)).prior is None:
+        raise InputError(
+            f"no stabilising rates were found within a capacity of {capacity:.6g}; the theory promises them "
+            f"only above the plant's entropy, {entropy(modes):.6g} nats a step"
+        )
+    if len(sensors) > 1 and scorer.can_afford(supplies(best), len(sensors)):
+        best = min(best, improved(score, lambda shares: 1.0 - float(shares.sum()), best), key=score)
+    return [supply.least for supply in supplies(best)]
+
+
+def _candidates(A: Floats, sensors: Sequence[Floats], capacity: float) -> Iterator[Floats]:
+    """Shares of the capacity: equal ones, all to one sensor, and those of the proof of Theorem 5."""
+    count = len(sensors)
+    yield np.full(count, 1.0 / count)
+    if count == 1 or not lasting_modes(A):
+        return
+    V, lasting = lasting_part(A)
+    rows = [rows_on(V, C) for C in sensors]
+    for first in range(min(count, _MOST_ORDERS)):
+        yield (np.arange(count) == first).astype(np.float64)
+        needs = np.roll(_needs(lasting, rows[first:] + rows[:first]), first) / capacity
+        yield needs / needs.sum() if needs.sum() >= 1.0 else needs + (1.0 - needs.sum()) / count
+
+
+def _needs(A: Floats, sensors: Sequence[Floats]) -> Floats:
+    """Wonham's decomposition: each row takes on the entropy of the modes that it is the first to see.
+
+    The rows of one sensor share a packet, so the sensor needs only the largest of theirs (eq. 27).
+    """
+    needs, seen, taken = np.zeros(len(sensors)), np.zeros((len(A), 0)), 0.0
+    for index, C in enumerate(sensors):
+        for row in C:
+            if seen.shape[1] < len(A) and row.any():
+                seen = reachable(A.T, span(np.column_stack([seen, row])))
+                total = entropy(lasting_modes(seen.T @ A @ seen))
+                needs[index], taken = max(needs[index], total - taken), total
+    return needs
