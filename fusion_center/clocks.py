@@ -6,22 +6,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from fusionbed.protocol.connection import RETRY_S
 from fusionbed.protocol.machine import Outgoing
 from fusionbed.protocol.messages import Packet
 from fusionbed.protocol.topics import Topics
 
+from .events import Events
 from .ledger import Ledger
 from .roster import Roster, Seat
 
 
 class Parts(NamedTuple):
-    """What a clock drives. `went_missing` is told of a node that is given up on, and why."""
+    """What a clock drives."""
 
     ledger: Ledger
     roster: Roster
     topics: Topics
     send: Callable[[Outgoing], None]
-    went_missing: Callable[[Seat, str], None]
+    events: Events
 
 
 @dataclass(slots=True)
@@ -31,16 +33,18 @@ class _Open:
     grant: Outgoing
     granted_at: float
     waiting_since: float
+    repeated_at: float
     answer: Packet | None = None
     latency_ms: float = 0.0
 
 
 class Clock(ABC):
     def __init__(self, parts: Parts) -> None:
-        self._ledger, self._roster, self._topics, self._send, self._went_missing = parts
+        self._ledger, self._roster, self._topics, self._send, self._events = parts
         self._seats = self._roster.seats
         self._open: dict[int, _Open] = {}
         self.deadline = math.inf
+        self.link_up = True
 
     @abstractmethod
     def advance(self, now: float) -> bool:
@@ -50,12 +54,17 @@ class Clock(ABC):
     def restart(self, now: float) -> None:
         """The run starts, or goes on after a pause that should not count."""
 
+    @abstractmethod
+    def on_dead(self, seat: Seat, now: float) -> None:
+        """This node is not absent yet, and shows no sign of life. Called again for as long as that lasts."""
+
     def begin_step(self, now: float) -> None:
         """A step has just been recorded. That takes time, so `now` is too early to time a slot from."""
         self.deadline = now
 
-    def link_changed(self, now: float, *, up: bool) -> None:  # noqa: B027 (real time does not wait)
-        """The connection to the broker came or went."""
+    def link_changed(self, now: float, *, up: bool) -> None:
+        """The broker came or went."""
+        self.link_up = up
 
     def accept(self, packet: Packet, now: float) -> bool:
         """Take an answer, unless its slot is not waiting for one."""
@@ -67,7 +76,7 @@ class Clock(ABC):
 
     def _grant(self, index: int, now: float) -> None:
         grant = Outgoing(self._topics.grant(self._seats[index].id), self._ledger.grant(index).encode())
-        self._open[index] = _Open(grant, now, now)
+        self._open[index] = _Open(grant, now, now, now)
         self._send(grant)
 
     def _skipped(self, seat: Seat) -> bool:
@@ -88,20 +97,32 @@ class Lockstep(Clock):
         self._patience_s = patience_s
         self._considered = 0
         self._repeat_at = math.inf
-        self._up = True
+        self._excused_until = -math.inf
 
     def restart(self, now: float) -> None:
         for slot in self._open.values():
             slot.waiting_since = now
+
+    def on_dead(self, seat: Seat, now: float) -> None:
+        """The wait runs from here too, so that several dead nodes are waited for at once."""
+        if not self.link_up or now < self._excused_until:
+            return
+        if not seat.suspected:
+            seat.suspected_at = now
+            self._events.unresponsive(seat, _cause(seat), self._patience_s)
+        elif now - max(seat.suspected_at, self._excused_until) >= self._patience_s:
+            self._give_up(seat)
 
     def begin_step(self, now: float) -> None:
         if self.advance(now):  # no node is left to ask; look at the network before closing this step too
             self.deadline = now
 
     def link_changed(self, now: float, *, up: bool) -> None:
-        """A node is not to blame for the time that the broker was away."""
-        self._up = up
-        self.restart(now)
+        """A node is not to blame for the time that the broker was away, or for its own back-off."""
+        if up and not self.link_up:
+            self._excused_until = now + RETRY_S[1] + self._roster.heartbeat_s
+            self.restart(self._excused_until)
+        super().link_changed(now, up=up)
 
     def advance(self, now: float) -> bool:
         ledger, count = self._ledger, len(self._seats)
@@ -113,12 +134,13 @@ class Lockstep(Clock):
             slot = self._open.get(index)
             if slot is not None and slot.answer is not None:
                 ledger.close_answered(slot.answer, slot.latency_ms)
-            elif slot is not None and not (self._up and now - slot.waiting_since >= self._patience_s):
-                self._repeat(slot, now)
+            elif slot is None or seat.absent:
+                ledger.close_unavailable()
+            elif now - slot.waiting_since < self._patience_s or now < self._excused_until or not self.link_up:
+                self._repeat(now)
                 return False
             else:
-                if slot is not None:
-                    self._went_missing(seat, f"no answer in {self._patience_s:g} s")
+                self._give_up(seat)
                 ledger.close_unavailable()
             self._open.pop(index, None)
             self._repeat_at = math.inf
@@ -132,10 +154,17 @@ class Lockstep(Clock):
                 self._grant(ahead, now)
         self._considered = end
 
-    def _repeat(self, first: _Open, now: float) -> None:
+    def _give_up(self, seat: Seat) -> None:
+        self._events.went_missing(seat, f"no answer in {self._patience_s:g} s")
+
+    def _repeat(self, now: float) -> None:
         if now >= self._repeat_at:
-            for slot in self._open.values():
-                if slot.answer is None:
+            roster = self._roster
+            for index, slot in self._open.items():
+                # A successor that was kept busy answering would send no heartbeat, and never get the seat.
+                due = roster.alive(self._seats[index], now) or now - slot.repeated_at > roster.silence_s
+                if slot.answer is None and due:
+                    slot.repeated_at = now
                     self._send(slot.grant)
         if now >= self._repeat_at or self._repeat_at == math.inf:
             self._repeat_at = now + min(self.REPEAT_S, self._patience_s / 10)
@@ -152,14 +181,17 @@ class Realtime(Clock):
     MAX_BEHIND_S = 2.0
     REMEMBERED_SLOTS = 4096
 
-    def __init__(self, parts: Parts, slot_s: float, fell_behind: Callable[[float], None]) -> None:
+    def __init__(self, parts: Parts, slot_s: float) -> None:
         super().__init__(parts)
-        self._slot_s, self._fell_behind = slot_s, fell_behind
+        self._slot_s = slot_s
         self._origin, self._slots = 0.0, 0
         self._overdue: dict[tuple[int, int], float] = {}
 
     def restart(self, now: float) -> None:
         self._origin, self._slots = now, 0
+
+    def on_dead(self, seat: Seat, now: float) -> None:
+        self._events.went_missing(seat, _cause(seat))
 
     def accept(self, packet: Packet, now: float) -> bool:
         granted_at = self._overdue.pop((packet.step, packet.slot), None)
@@ -175,7 +207,7 @@ class Realtime(Clock):
                 if now < self.deadline:
                     return False
                 if now - self.deadline > self.MAX_BEHIND_S:
-                    self._fell_behind(now - self.deadline)
+                    self._events.fell_behind(now - self.deadline)
                     self.restart(now)
                 self._slots += 1
                 self._start_slot(index, now)
@@ -186,7 +218,7 @@ class Realtime(Clock):
     def _start_slot(self, index: int, now: float) -> None:
         seat = self._seats[index]
         if not seat.absent and not self._roster.alive(seat, now):
-            self._went_missing(seat, "no heartbeat" if seat.online else "disconnected")
+            self.on_dead(seat, now)
         if self._skipped(seat):
             self._ledger.close_unavailable()
         else:
@@ -201,7 +233,7 @@ class Realtime(Clock):
             return False
         else:
             # A node that reports its empty slots and has not done so was dead, cut off or slow.
-            if self._roster.alive(seat, now) and not seat.reports:
+            if self.link_up and self._roster.alive(seat, now) and not seat.reports:
                 self._ledger.close_empty()
             else:
                 self._ledger.close_unavailable()
@@ -210,3 +242,7 @@ class Realtime(Clock):
                 del self._overdue[next(iter(self._overdue))]
         del self._open[index]
         return True
+
+
+def _cause(seat: Seat) -> str:
+    return "no heartbeat" if seat.online else "disconnected"

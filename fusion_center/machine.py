@@ -3,9 +3,9 @@
 import logging
 import math
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 from fusionbed.errors import InputError
 from fusionbed.lab.rows import SlotRow, StepRow
@@ -16,6 +16,7 @@ from fusionbed.protocol.messages import CenterStatus, Control, NodeStatus, Packe
 from fusionbed.protocol.topics import Topics
 
 from .clocks import Clock, Lockstep, Parts, Realtime
+from .events import Events
 from .ledger import Journal, Ledger
 from .roster import Roster, Seat
 
@@ -23,6 +24,14 @@ log = logging.getLogger("fusion center")
 
 LISTEN_S = 0.05
 """How long it listens for a retained status of another fusion center before it speaks."""
+
+ECHO_S = 2.0
+"""A broker that has not passed the fusion center its own status for this long is taken to be away."""
+
+REJOIN_S = 5.0
+"""The least that a restarted fusion center waits for the nodes, which may be backing off."""
+
+OnStep: TypeAlias = Callable[[StepRow, list[SlotRow], float], None]
 
 
 @dataclass(frozen=True)
@@ -34,10 +43,14 @@ class Options:
     runs: range = range(1)
     wait_for_all: bool = False
     controls: bool = False
+    restarted: bool = False
 
 
 class FusionCenter:
-    """Listens for a rival, waits for the nodes, and runs the clock. `on_step` sees each recorded step."""
+    """Listens for a rival, waits for the nodes, and runs the clock.
+
+    `on_step` sees each recorded step. `tell` speaks to the launcher, if there is one.
+    """
 
     def __init__(
         self,
@@ -46,31 +59,33 @@ class FusionCenter:
         topics: Topics,
         send: Callable[[Outgoing], None],
         journal: Journal,
-        on_step: Callable[[StepRow, list[SlotRow], float], None] = lambda *_: None,
+        on_step: OnStep = lambda *_: None,
+        tell: Callable[..., None] | None = None,
     ) -> None:
         scenario, network = prepared.scenario, prepared.scenario.network
         self.session = secrets.token_hex(6)
-        self.name = f"fusionbed-{self.session}"
+        self.name = f"fusionbed-{secrets.token_hex(6)}"  # never published, so that no node can evict it
         self.done = False
         self.state: Literal["listening", "waiting", "running", "finished"] = "listening"
         self.inbox = Inbox(log)
         self.ledger = Ledger(prepared, journal, self.session, network.clock, options.runs)
-        self.roster = Roster(scenario, options.fingerprint, self._refuse, self._rejoined)
+        self._events = Events(self.ledger, journal)
+        self.roster = Roster(scenario, options.fingerprint, self._refuse, self._events.rejoined)
         self._network, self._options, self._topics = network, options, topics
-        self._send, self._journal, self._on_step = send, journal, on_step
-        parts = Parts(self.ledger, self.roster, topics, send, self._went_missing)
+        self._send, self._journal, self._on_step, self._tell = send, journal, on_step, tell
+        parts = Parts(self.ledger, self.roster, topics, send, self._events)
         self._clock: Clock = (
             Lockstep(parts, network.patience_s)
             if network.clock == "lockstep"
-            else Realtime(parts, network.slot_ms / 1000.0, self._fell_behind)
+            else Realtime(parts, network.slot_ms / 1000.0)
         )
         self._packets = {topics.packet(seat.id): index for index, seat in enumerate(self.roster.seats)}
         self._nodes = {topics.node(seat.id): index for index, seat in enumerate(self.roster.seats)}
         self._status_every_s = max(1.0, len(self.roster.seats) / 100)
-        self._status_at = self._listen_until = self._remind_at = math.inf
+        self._status_at = self._patrol_at = self._listen_until = self._remind_at = math.inf
+        self._echo_at = self._waiting_since = math.inf
         self._rival: str | None = None
         self._started_at = 0.0
-        self._refused_at: dict[str, float] = {}
         self._now = 0.0
 
     def subscriptions(self) -> list[str]:
@@ -89,7 +104,7 @@ class FusionCenter:
 
     def disconnected(self, now: float) -> None:
         self._clock.link_changed(now, up=False)
-        self._listen_until = math.inf
+        self._listen_until = self._echo_at = math.inf
 
     def leave(self, now: float) -> None:
         if self.state != "listening":
@@ -102,15 +117,21 @@ class FusionCenter:
         if self.state == "listening":
             return self._listen_until
         return min(
-            self._status_at, self._clock.deadline if self.state == "running" else self._start_anyway_at()
+            self._patrol_at, self._clock.deadline if self.state == "running" else self._start_anyway_at()
         )
 
     def tick(self, now: float) -> None:
         self._now = now
         if self.state == "listening" and now >= self._listen_until:
-            self.state, self._status_at, self._remind_at = "waiting", now, now + 5.0
-        if now >= self._status_at:
-            self._announce(now)
+            self.state, self._remind_at = "waiting", now + 5.0
+            self._waiting_since = self._status_at = self._patrol_at = now
+            if self._tell:
+                self._tell(away=[*self._not_awaited()])
+        if now >= self._patrol_at:
+            self._patrol_at = now + self.roster.heartbeat_s
+            self._patrol(now)
+            if now >= self._status_at - self.roster.heartbeat_s / 2 or self._events.news:
+                self._announce(now)
         self._advance(now)
 
     def receive(self, topic: str, payload: bytes, now: float) -> None:
@@ -122,8 +143,8 @@ class FusionCenter:
             if status := self.inbox.decode(NodeStatus, topic, payload, now):
                 self._on_node(index, status, topic, now)
         elif topic == self._topics.center:
-            if self.state == "listening" and payload:
-                self._on_rival(self.inbox.decode(CenterStatus, topic, payload, now), now)
+            if payload and (center := self.inbox.decode(CenterStatus, topic, payload, now)):
+                self._on_center(center, now)
         elif topic == self._topics.control:
             if control := self.inbox.decode(Control, topic, payload, now):
                 self._on_control(control, now)
@@ -136,14 +157,15 @@ class FusionCenter:
             self.inbox.drop("stale", topic, "an answer to an earlier fusion center", now)
         elif packet.instance != seat.instance or packet.slot != index:
             self.inbox.drop("foreign", topic, "not from the node that holds this slot", now)
+            if packet.instance in seat.challengers:
+                self.roster.challenged(seat, packet.instance, now)
         elif fault := self.ledger.misfit(packet):
             self.inbox.drop("malformed", topic, fault, now)
-        else:
+        elif self._clock.accept(packet, now):
             self.roster.heard(seat, now)
-            if self._clock.accept(packet, now):
-                self._advance(now)
-            else:
-                self.inbox.drop("stale", topic, f"step {packet.step} is not waiting for it", now)
+            self._advance(now)
+        else:
+            self.inbox.drop("stale", topic, f"step {packet.step} is not waiting for it", now)
 
     def _on_node(self, index: int, status: NodeStatus, topic: str, now: float) -> None:
         if self.state == "listening":  # the nodes may be a rival's; ours greet the first status
@@ -153,9 +175,18 @@ class FusionCenter:
         elif self.state == "waiting":
             self._advance(now)
 
-    def _on_rival(self, status: CenterStatus | None, now: float) -> None:
+    def _on_center(self, status: CenterStatus, now: float) -> None:
+        if self.state == "listening":
+            self._on_rival(status, now)
+        elif status.session != self.session:
+            self.inbox.drop("foreign", self._topics.center, "another fusion center with this run id", now)
+        elif status.state != "offline":
+            self._echo_at = now
+            self._clock.link_changed(now, up=True)
+
+    def _on_rival(self, status: CenterStatus, now: float) -> None:
         """A retained status may be left from a broken connection. A second one shows a live rival."""
-        if status is None or status.state not in ("waiting", "running"):
+        if status.state not in ("waiting", "running"):
             self._listen_until = min(self._listen_until, now + LISTEN_S)
         elif status.session == self._rival:
             raise InputError(f"--run-id {self._topics.run_id} is in use on this broker; choose another")
@@ -179,26 +210,52 @@ class FusionCenter:
                 self._send(Outgoing(self._topics.refusal(sensor), refusal.encode()))
 
     def _start_anyway_at(self) -> float:
+        if self._options.restarted:
+            return self._waiting_since + max(self._network.patience_s, REJOIN_S)
         return math.inf if self._options.wait_for_all else self.roster.last_arrival + self._network.patience_s
+
+    def _not_awaited(self) -> Collection[str]:
+        """The sensors whose nodes are known to be away."""
+        return ()
+
+    def _awaited(self) -> bool:
+        away, roster = self._not_awaited(), self.roster
+        return roster.never_seen > len(away) or any(not s.instance and s.id not in away for s in roster.seats)
 
     def _advance(self, now: float) -> None:
         if self.state == "waiting":
-            if self.roster.never_seen and now < self._start_anyway_at():
+            if self._awaited() and now < self._start_anyway_at():
                 if now >= self._remind_at:
                     self._remind_at = now + 30.0
                     log.info("waiting for %.200s", ", ".join(self._missing()))
                 return
             self._start(now)
-        if self.state == "running" and self._clock.advance(now):
+        elif self.state == "running" and self._clock.advance(now):
             self._close_step(now)
 
     def _start(self, now: float) -> None:
         self.state, self._started_at = "running", now - self.ledger.elapsed_s
         for seat in self.roster.seats:
-            if seat.instance is None:
-                self._went_missing(seat, f"it did not join in {self._network.patience_s:g} s")
+            if seat.instance is None or seat.id in self._not_awaited():
+                self._go_without(seat)
         self._announce(now)
         self._clock.restart(now)
+        self._begin_step(now)
+
+    def _go_without(self, seat: Seat) -> None:
+        self._events.went_missing(seat, f"it did not join in {self._network.patience_s:g} s")
+
+    def _begin_step(self, now: float) -> None:
+        self._clock.begin_step(now)
+
+    def _patrol(self, now: float) -> None:
+        """Find a frozen broker, which would pass for every node's death, and then the dead nodes."""
+        if self._clock.link_up and now - self._echo_at > self._status_every_s + ECHO_S:
+            log.warning("step %d: the broker has stopped passing messages on", self.ledger.step)
+            self._clock.link_changed(now, up=False)
+        for seat in self.roster.seats if self.state == "running" else ():
+            if not seat.absent and not self.roster.alive(seat, now):
+                self._clock.on_dead(seat, now)
 
     def _close_step(self, now: float) -> None:
         changed = self.ledger.controls.pending()
@@ -206,7 +263,7 @@ class FusionCenter:
         if row.diverged or self.ledger.step == self._options.steps:
             self.state, self.done = "finished", True
         else:
-            self._clock.begin_step(now)
+            self._begin_step(now)
         if not row.diverged:
             self._send(Outgoing(self._topics.estimate, self.ledger.estimate(row, slots).encode()))
         if changed:
@@ -214,10 +271,12 @@ class FusionCenter:
         self._on_step(row, slots, now)
 
     def _missing(self) -> list[str]:
-        return [seat.id for seat in self.roster.seats if seat.absent or seat.instance is None]
+        return [seat.id for seat in self.roster.seats if seat.absent or seat.suspected or not seat.instance]
 
     def _announce(self, now: float) -> None:
-        self._status_at = now + self._status_every_s
+        self._status_at, self._events.news = now + self._status_every_s, False
+        if self.inbox.dropped:  # recorded with the next step, in case this process is killed
+            self._journal.set_meta(dropped=self.inbox.dropped)
         self._send(self._status("waiting" if self.state == "waiting" else "running"))
 
     def _status(self, state: Literal["waiting", "running", "finished", "offline"]) -> Outgoing:
@@ -242,27 +301,6 @@ class FusionCenter:
         return Outgoing(self._topics.center, status.encode(), retain=True)
 
     def _refuse(self, seat: Seat, instance: str, reason: str) -> None:
-        self._send(
-            Outgoing(self._topics.refusal(seat.id), Refusal(v=1, instance=instance, reason=reason).encode())
-        )
-        if self._now - self._refused_at.get(seat.id, -math.inf) >= 5.0:
-            self._refused_at[seat.id] = self._now
-            self._event(
-                "refused", {"sensor": seat.id, "reason": reason}, f"refused a node as {seat.id}: {reason}"
-            )
-
-    def _went_missing(self, seat: Seat, cause: str) -> None:
-        seat.absent = True
-        self._event("missing", {"sensor": seat.id, "cause": cause}, f"going on without {seat.id}: {cause}")
-
-    def _rejoined(self, seat: Seat) -> None:
-        self._event("rejoined", {"sensor": seat.id}, f"{seat.id} is back")
-
-    def _fell_behind(self, seconds: float) -> None:
-        self._event(
-            "behind", {"seconds": seconds}, f"the slot clock fell {seconds:.1f} s behind, and restarts"
-        )
-
-    def _event(self, kind: str, detail: Mapping[str, Any], text: str) -> None:
-        self._journal.add_event(self.ledger.step, kind, detail)
-        log.warning("step %d: %s", self.ledger.step, text)
+        refusal = Refusal(v=1, instance=instance, reason=reason)
+        self._send(Outgoing(self._topics.refusal(seat.id), refusal.encode()))
+        self._events.refused(seat, reason, self._now)

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from functools import partial
 from pathlib import Path
 
 from fusionbed.errors import InputError
@@ -14,9 +15,10 @@ from fusionbed.protocol.connection import Connection
 from fusionbed.protocol.topics import Topics
 from fusionbed.scenario.checks import check_precision
 
+from .faulted import FaultedCenter
 from .journal import journal
 from .machine import FusionCenter, Options
-from .progress import LauncherProgress, StatusLines
+from .progress import LauncherProgress, StatusLines, tell_launcher
 
 # Under the launcher, a broker that cannot be reached ends the run. A service of its own waits for ever.
 FIRST_CONNECTION_S = 2.0
@@ -31,6 +33,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="keep the run record here")
     parser.add_argument("--resume", action="store_true", help="go on from the record in --out, if it has one")
     parser.add_argument("--controls", action="store_true", help="accept the dashboard's changes, in realtime")
+    parser.add_argument("--restarted", action="store_true", help=argparse.SUPPRESS)  # by a fault
     arguments = parser.parse_args()
     service.exit_after(_serve(arguments), arguments)
 
@@ -44,16 +47,23 @@ async def _serve(arguments: argparse.Namespace) -> None:
     prepared = service.prepared_scenario(arguments)
     options = _options(arguments, prepared)
     check_precision(prepared.scenario, options.steps)
+    first_timeout_s = RECONNECTION_S if arguments.restarted else FIRST_CONNECTION_S
     connection = (
-        Connection(broker, first_timeout_s=FIRST_CONNECTION_S, timeout_s=RECONNECTION_S)
+        Connection(broker, first_timeout_s=first_timeout_s, timeout_s=RECONNECTION_S)
         if arguments.launched
         else Connection(broker)
     )
     with journal(arguments.out, prepared, run_index=arguments.run_index, resume=arguments.resume) as record:
         on_step = LauncherProgress() if arguments.launched else StatusLines()
-        center = FusionCenter(prepared, options, topics, connection.send, record, on_step)
+        tell = tell_launcher if arguments.launched else None
+        kind = FaultedCenter if prepared.scenario.faults else FusionCenter
+        center = kind(prepared, options, topics, connection.send, record, on_step, tell)
         if _resume(center, record, options):
-            await service.serve([(connection, center)], arguments)
+            on_line = None
+            if isinstance(center, FaultedCenter):
+                center.resume(record.events())
+                on_line = partial(_acted, connection, center)
+            await service.serve([(connection, center)], arguments, on_line)
         record.set_meta(dropped=center.inbox.dropped)
         if center.ledger.step:
             summary = recorded_result(record).as_dict()
@@ -61,6 +71,11 @@ async def _serve(arguments: argparse.Namespace) -> None:
             record.commit()
             if not arguments.launched:
                 print(json.dumps(summary))
+
+
+def _acted(connection: Connection, center: FaultedCenter, _line: str) -> None:
+    """The launcher's only word is that it has done the faults that were due."""
+    connection.call(center.acted)
 
 
 def _options(arguments: argparse.Namespace, prepared: Prepared) -> Options:
@@ -71,6 +86,7 @@ def _options(arguments: argparse.Namespace, prepared: Prepared) -> Options:
         runs=range(arguments.run_index, arguments.run_index + 1),
         wait_for_all=arguments.launched,
         controls=arguments.controls and scenario.network.clock == "realtime",
+        restarted=arguments.restarted,
     )
 
 

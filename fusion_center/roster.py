@@ -2,15 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fusionbed.protocol.messages import MISSED_HEARTBEATS, NodeStatus, heartbeat_s
 from fusionbed.scenario.schema import Scenario
 
+_MOST_CHALLENGERS = 16
+
 
 @dataclass(slots=True)
 class Seat:
-    """`absent` is the fusion center's decision to go on without the node; it ends when the node speaks."""
+    """`absent` is the fusion center's decision to go on without the node.
+
+    That ends when the node speaks, unless a fault has `barred` it. `challengers` are other nodes that
+    claim the seat, each with the time at which it first did.
+    """
 
     id: str
     external: bool
@@ -18,8 +24,15 @@ class Seat:
     online: bool = False
     reports: bool = False
     heard_at: float = -math.inf
+    suspected_at: float = -math.inf
     absent: bool = False
-    challenger: str | None = None
+    barred: bool = False
+    challengers: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def suspected(self) -> bool:
+        """Found dead, and still waited for."""
+        return self.suspected_at > self.heard_at
 
 
 class Roster:
@@ -34,12 +47,13 @@ class Roster:
     ) -> None:
         self.seats = [Seat(sensor.id, sensor.external) for sensor in scenario.sensors]
         self.heartbeat_s = heartbeat_s(len(self.seats))
+        self.silence_s = MISSED_HEARTBEATS * self.heartbeat_s
         self.last_arrival = math.inf
         self.never_seen = len(self.seats)
         self._fingerprint, self._refuse, self._rejoined = fingerprint, refuse, rejoined
 
     def alive(self, seat: Seat, now: float) -> bool:
-        return seat.online and now - seat.heard_at <= MISSED_HEARTBEATS * self.heartbeat_s
+        return seat.online and now - seat.heard_at <= self.silence_s
 
     def on_status(self, seat: Seat, status: NodeStatus, now: float) -> bool:
         """Whether the status comes from the seat's holder, once it has been taken into account."""
@@ -51,24 +65,31 @@ class Roster:
             return False
         if status.instance != seat.instance:
             if self.alive(seat, now):
-                seat.challenger = status.instance
+                self.challenged(seat, status.instance, now)
                 return False
             if seat.instance is None:
                 self.last_arrival, self.never_seen = now, self.never_seen - 1
-            seat.instance, seat.challenger = status.instance, None
-        seat.reports = status.reports
+            seat.instance = status.instance
+            seat.challengers.clear()
+        seat.online, seat.reports = True, status.reports
         self.heard(seat, now)
         return True
 
     def heard(self, seat: Seat, now: float) -> None:
-        """A sign of life from the holder. Only now is a rival surely a twin, and not its restart."""
-        seat.heard_at, seat.online = now, True
-        if seat.challenger is not None:
-            rival, seat.challenger = seat.challenger, None
-            self._refuse(seat, rival, f"another node already runs as {seat.id}")
-        if seat.absent:
+        """A sign of life from the holder. Only a status undoes its Will, which a packet may trail."""
+        seat.heard_at = now
+        if seat.absent and seat.online and not seat.barred:
             seat.absent = False
             self._rejoined(seat)
+
+    def challenged(self, seat: Seat, instance: str, now: float) -> None:
+        """Another node speaks for this seat. It is a twin if the holder lives on, and else its restart."""
+        since = seat.challengers.setdefault(instance, now)
+        if seat.online and seat.heard_at - since > self.silence_s / 2:
+            del seat.challengers[instance]
+            self._refuse(seat, instance, f"another node already runs as {seat.id}")
+        elif len(seat.challengers) > _MOST_CHALLENGERS:
+            del seat.challengers[next(iter(seat.challengers))]
 
     def _other_scenario(self, seat: Seat, status: NodeStatus) -> str:
         if status.fingerprint is None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ..errors import InputError, RunError
-from ..logs.prepare import prepare
+from ..logs.prepare import Prepared, prepare
 from ..protocol.address import CREDENTIAL_VARIABLES, Broker
 from ..protocol.topics import Topics
 from ..scenario.checks import check_precision
@@ -81,18 +81,23 @@ def launched(
     forever: bool = False,
     node_processes: int | None = None,
     dashboard_port: int | None = None,
+    on_start: Callable[[Testbed], None] | None = None,
     progress: Callable[[int, int], None] | None = None,
     notify: Callable[[str], None] | None = None,
 ) -> Iterator[tuple[Record, Result]]:
-    """Run to the end, and yield the record and its summary. `run_index` picks which simulated run it is."""
+    """Run to the end, and yield the record and its summary. `run_index` picks which simulated run it is.
+
+    `on_start` is given the testbed once its broker listens.
+    """
     tell = notify or (lambda _: None)
+    may_clash = broker is not None and run_id is not None
     run_id = Topics(f"run-{secrets.token_hex(4)}" if run_id is None else run_id).run_id
     if broker is not None:
         broker = str(Broker.from_url(broker))
     _check_folder(out, resume=resume)
     prepared = prepare(load(scenario, {"network.clock": clock} if clock else None))
     check_precision(prepared.scenario, None if forever and prepared.log is None else prepared.steps)
-    warnings = forewarnings(prepared.scenario)
+    warnings = [*forewarnings(prepared.scenario), *([] if forever else _faults_past_the_end(prepared))]
     for line in prepared.notes:
         tell(line)
     environment = {PLUGINS_VARIABLE: os.pathsep.join(map(str, plugin_files(prepared.scenario)))}
@@ -111,8 +116,14 @@ def launched(
             forever,
             node_processes,
             dashboard_port,
+            may_clash,
         )
-        interrupted = _execute(plan, environment, tell, progress)
+        try:
+            interrupted = _execute(plan, environment, tell, progress, on_start)
+        except RunError as error:
+            if out is None or not (folder / FILE_NAME).is_file():
+                raise
+            raise RunError(f"{error}\nTo go on from the last step recorded in {out}, add --resume") from None
         if not (folder / FILE_NAME).is_file():
             raise KeyboardInterrupt if interrupted else RunError("the run was stopped before its first step")
         with Record.open(folder, writing=True) as record:
@@ -133,6 +144,7 @@ def _execute(
     environment: dict[str, str],
     tell: Callable[[str], None],
     progress: Callable[[int, int], None] | None,
+    on_start: Callable[[Testbed], None] | None,
 ) -> bool:
     """True if Ctrl-C ended it."""
     with Children(environment) as children:
@@ -141,12 +153,20 @@ def _execute(
         )
         try:
             testbed.start()
+            if on_start:
+                on_start(testbed)
             testbed.watch()
         except KeyboardInterrupt:
             return True
         finally:
-            testbed.interrupt()
+            testbed.close()
     return False
+
+
+def _faults_past_the_end(prepared: Prepared) -> list[str]:
+    late = [number for number, fault in enumerate(prepared.scenario.faults) if fault.step >= prepared.steps]
+    text = f"{len(late)} fault(s) never happened, because the run has only {prepared.steps} steps"
+    return [f"{text}; the first is faults[{late[0]}]."] if late else []
 
 
 def _check_folder(out: str | Path | None, *, resume: bool) -> None:

@@ -7,6 +7,7 @@ Each has a session of its own, so Ctrl-C reaches the launcher alone, which stops
 import json
 import os
 import queue
+import signal
 import subprocess
 import sys
 import threading
@@ -19,12 +20,45 @@ from typing import IO, Any, NamedTuple, Self
 from ..errors import RunError
 
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_THAW_AT_END_OF_INPUT = 'read -r _; kill -s CONT "$0"'
 
 
 @dataclass(eq=False)
 class Child:
+    """One that `outlasts` the others is stopped after them, as a broker must be to hear their goodbyes."""
+
     name: str
     process: "subprocess.Popen[bytes]"
+    outlasts: bool = False
+    _thawer: "subprocess.Popen[bytes] | None" = None
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+        self.close_input()
+
+    def close_input(self) -> None:
+        assert self.process.stdin is not None
+        self.process.stdin.close()
+
+    def freeze(self) -> None:
+        """A frozen child cannot see its input end, so a shell stands by to wake it when ours does."""
+        self._thawer = subprocess.Popen(
+            ["/bin/sh", "-c", _THAW_AT_END_OF_INPUT, str(self.process.pid)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        self.process.send_signal(signal.SIGSTOP)
+
+    def thaw(self) -> None:
+        if sys.platform != "win32":
+            self.process.send_signal(signal.SIGCONT)
+        if (thawer := self._thawer) is not None:
+            self._thawer = None
+            thawer.kill()
+            thawer.communicate()
 
     def tell(self, line: str) -> None:
         """Write a line to its standard input, if it still reads."""
@@ -66,12 +100,12 @@ class Children:
 
     def __exit__(self, *_: object) -> None:
         try:
-            self.stop(self._children[1:])  # the first may be the broker, to which the others say goodbye
-            self.stop(self._children[:1])
+            self.stop(child for child in self._children if not child.outlasts)
+            self.stop(self._children)
         finally:
             self.stop(self._children, grace_s=0.0)  # after a second Ctrl-C
 
-    def start(self, name: str, module: str, arguments: Sequence[object]) -> Child:
+    def start(self, name: str, module: str, arguments: Sequence[object], *, outlasts: bool = False) -> Child:
         # -P keeps the working directory off the path, where a user's own files could shadow a package.
         command = [sys.executable, "-P", "-m", module, *map(str, arguments)]
         pipe = subprocess.PIPE
@@ -87,7 +121,7 @@ class Children:
             )
         except OSError as error:
             raise RunError(f"cannot start {name}: {error.strerror}") from None
-        child = Child(name, process)
+        child = Child(name, process, outlasts)
         self._children.append(child)
         threading.Thread(target=self._follow, args=(child,), daemon=True).start()
         return child
@@ -100,19 +134,18 @@ class Children:
 
     def stop(self, children: Iterable[Child], grace_s: float = 5.0) -> None:
         """Ask these to end, and kill those that have not after `grace_s`."""
-        processes = [child.process for child in children]
-        for process in processes:
-            if process.stdin is not None:
-                process.stdin.close()
+        children = list(children)
+        for child in children:
+            child.close_input()
             if sys.platform != "win32":
-                process.terminate()  # one that is still starting does not read its input yet
+                child.process.terminate()  # one that is still starting does not read its input yet
+            child.thaw()
         deadline = time.monotonic() + grace_s
-        for process in processes:
+        for child in children:
             try:
-                process.wait(max(deadline - time.monotonic(), 0.0))
+                child.process.wait(max(deadline - time.monotonic(), 0.0))
             except subprocess.TimeoutExpired:
-                process.kill()
-                process.wait()
+                child.kill()
 
     def _follow(self, child: Child) -> None:
         output = threading.Thread(target=self._follow_output, args=(child,), daemon=True)

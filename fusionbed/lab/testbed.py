@@ -2,11 +2,14 @@
 
 import json
 import os
+import sched
+import signal
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import numpy as np
 
@@ -14,15 +17,16 @@ from ..errors import InputError, RunError
 from ..logs.prepare import Prepared
 from ..model.world import Log
 from ..protocol.open_files import allow_open_files
+from .node_processes import NodeProcesses, check_possible
 from .processes import Child, Children, Ended, Logged, Said
-
-MOST_NODE_PROCESSES = 100
-"""Up to this many sensors get a process each. Past it, each core's process hosts a share of them."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How to run a prepared scenario. `folder` gets the record, and `scratch` the services' inputs."""
+    """How to run a prepared scenario. `folder` gets the record, and `scratch` the services' inputs.
+
+    `may_clash` says that another run could be using this id on this broker.
+    """
 
     prepared: Prepared
     folder: Path
@@ -34,45 +38,59 @@ class Plan:
     forever: bool = False
     node_processes: int | None = None
     dashboard_port: int | None = None
+    may_clash: bool = False
 
 
 class Testbed:
-    """`start`, then `watch` until the fusion center is done. `children` ends whatever still runs."""
+    """`start`, then `watch` until the fusion center is done, and `close`. `children` ends what still runs."""
 
     def __init__(
         self, plan: Plan, children: Children, notify: Callable[[str], None], progress: Callable[[int], None]
     ) -> None:
         self._plan, self._children, self._notify, self._progress = plan, children, notify, progress
+        scenario = plan.prepared.scenario
+        check_possible(scenario, plan.broker)
+        self._nodes = NodeProcesses(scenario, plan.node_processes, children, self._arguments)
         self._broker: Child | None = None
+        self._broker_pid: int | None = None
         self._center: Child | None = None
-        self._nodes: dict[Child, list[str]] = {}
+        self._dashboard: Child | None = None
+        self._restarts = sched.scheduler()
         self._running = False
+        # The fusion center first finds out if the run id is taken, and which nodes a fault keeps away.
+        self._nodes_wait = plan.may_clash or (plan.resume and any(f.is_outage for f in scenario.faults))
         self.url = plan.broker or ""
 
     def start(self) -> None:
-        plan = self._plan
-        groups = node_groups(
-            [s.id for s in plan.prepared.scenario.sensors if not s.external], plan.node_processes
-        )
-        allow_open_files(3 * len(groups))
+        plan, processes = self._plan, len(self._nodes.groups)
+        allow_open_files(3 * processes + 5 * len(plan.prepared.scenario.faults))
         self._write_inputs()
         if plan.broker is None:
-            self._start_broker()
+            self._start_first_broker()
         else:
             self._notify(f"broker: {self.url}")
-        self._notify(f"topics: fusionbed/{plan.run_id}/#, with {len(groups)} node process(es)")
+        self._notify(f"topics: fusionbed/{plan.run_id}/#, with {processes} node process(es)")
         if plan.dashboard_port is not None:
             self._start_dashboard(plan.dashboard_port)
-        self._start_center(resume=plan.resume)
-        for ids in groups:
-            self._start_nodes(ids)
+        self._start_center()
+        if not self._nodes_wait:
+            self._nodes.start(self.url)
 
     def watch(self) -> None:
         while True:
-            match self._children.next_event():
-                case Said(child, {"steps_done": int(done)}) if child is self._center:
+            next_restart_s = self._restarts.run(blocking=False)
+            match self._children.next_event(min(next_restart_s or 0.5, 0.5)):
+                case Said(_, {"steps_done": int(done)}):
                     self._running = True
                     self._progress(done)
+                case Said(_, {"away": list(away)}) if self._nodes_wait:
+                    self._nodes_wait = False
+                    self._nodes.start(self.url, away)
+                case Said(child, {"faults": list(orders)}) if child is self._center:
+                    self._running = True
+                    self._do_faults(orders)
+                case Said(child, {"pid": int(pid)}) if child is self._broker:
+                    self._broker_pid = pid
                 case Logged(_, line):
                     self._notify(line)
                 case Ended(child, 0, _) if child is self._center:
@@ -84,17 +102,59 @@ class Testbed:
         """Stop the fusion center first, so that the record ends on a step in which every node was there."""
         self._children.stop([self._center] if self._center else [], grace_s=20.0)
 
+    def close(self) -> None:
+        self.interrupt()
+        self._children.stop(self._nodes.running)
+        self._nodes.close()
+
+    def _do_faults(self, orders: list[tuple[int, bool]]) -> None:
+        """In lockstep the fusion center stands still until it is told that they are done."""
+        scenario = self._plan.prepared.scenario
+        for number, ends in orders:
+            fault = scenario.faults[number]
+            if fault.service == "broker":
+                self._restart_broker(fault.down_s or 0.0)
+            elif fault.service == "fusion-center":
+                self._restart_center(fault.down_s or 0.0)
+            else:
+                self._nodes.apply(fault, ends=ends)
+        if self._center and scenario.network.clock == "lockstep":
+            self._center.tell("done")
+
+    def _restart_broker(self, down_s: float) -> None:
+        broker, pid = self._broker, self._broker_pid
+        if broker is None or pid is None:  # in realtime, it may still be down from the last time
+            return
+        self._broker = self._broker_pid = None
+        if broker.process.poll() is None:
+            os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+        broker.process.wait()  # it ends after the engine that it runs, so the port is free by then
+        broker.close_input()
+        self._restarts.enter(down_s, 0, self._start_broker, (urlsplit(self.url).port,))
+
+    def _restart_center(self, down_s: float) -> None:
+        center, self._center = self._center, None
+        assert center is not None
+        center.kill()
+        self._restarts.enter(down_s, 1, self._start_center, kwargs={"restarted": True})
+
     def _on_end(self, ended: Ended) -> None:
         child, status, error = ended
-        if child in self._nodes and status <= 0 and (self._running or status == 0):
-            if status < 0:
-                self._notify(f"{child.name} was ended by signal {-status}")
+        how = f"was ended by signal {-status}" if status < 0 else f"ended with status {status}"
+        if self._nodes.running.pop(child, None) is not None:
+            if status < 0 and self._running:
+                self._notify(f"{child.name} {how}")
+            if status == 0 or (status < 0 and self._running):
+                return
+        elif child is self._dashboard and self._running:
+            self._notify(f"{child.name} {how}; the run goes on. {error}".strip())
+            return
+        elif child not in (self._broker, self._center, self._dashboard):  # a fault killed it
             return
         if status == InputError.exit_status and error:
             raise InputError(error)
         if error:
             raise RunError(error if child is self._center else f"{child.name} failed: {error}")
-        how = f"was ended by signal {-status}" if status < 0 else f"ended with status {status}"
         raise RunError(f"{child.name} {how}")
 
     def _write_inputs(self) -> None:
@@ -103,28 +163,25 @@ class Testbed:
         if log is not None:
             save_log(self._plan.scratch / "log.npz", log)
 
-    def _start_broker(self, port: int = 0) -> None:
-        self._broker = self._children.start(
-            "the broker", "fusionbed.broker", ["--port", port, "--watch-stdin"]
-        )
+    def _start_broker(self, port: int) -> None:
+        arguments = ["--port", port, "--watch-stdin"]
+        self._broker = self._children.start("the broker", "fusionbed.broker", arguments, outlasts=True)
+
+    def _start_first_broker(self) -> None:
+        self._start_broker(0)
         greeting = self._greeting()
         name = (
             "Mosquitto" if greeting["engine"] == "mosquitto" else "the embedded amqtt (Mosquitto is faster)"
         )
-        self.url = greeting["url"]
+        self.url, self._broker_pid = greeting["url"], greeting["pid"]
         self._notify(f"broker: {name} at {self.url}")
 
     def _start_dashboard(self, port: int) -> None:
         plan = self._plan
-        arguments = [
-            "dashboard",
-            plan.scratch / "scenario.json",
-            "--broker",
-            self.url,
-            "--run-id",
-            plan.run_id,
-        ]
-        self._children.start("the dashboard", "fusionbed", [*arguments, "--port", port, "--launched"])
+        arguments: list[object] = ["dashboard", plan.scratch / "scenario.json"]
+        arguments += ["--broker", self.url, "--run-id", plan.run_id]
+        arguments += ["--port", port, "--launched"]
+        self._dashboard = self._children.start("the dashboard", "fusionbed", arguments)
         self._notify(f"dashboard: {self._greeting()['url']}")
         if plan.prepared.scenario.network.clock == "lockstep":
             self._notify(
@@ -142,39 +199,24 @@ class Testbed:
                 case Ended() as ended:
                     self._on_end(ended)
 
-    def _arguments(self) -> list[object]:
+    def _arguments(self, url: str) -> list[object]:
         plan = self._plan
-        arguments: list[object] = [
-            plan.scratch / "scenario.json",
-            "--broker",
-            self.url,
-            "--run-id",
-            plan.run_id,
-        ]
+        arguments: list[object] = [plan.scratch / "scenario.json", "--broker", url, "--run-id", plan.run_id]
         arguments += ["--run-index", plan.run_index, "--launched"]
         if plan.prepared.log is not None:
             arguments += ["--log", plan.scratch / "log.npz"]
         return arguments
 
-    def _start_center(self, *, resume: bool) -> None:
+    def _start_center(self, *, restarted: bool = False) -> None:
         plan = self._plan
-        flags = {"--resume": resume, "--forever": plan.forever, "--controls": plan.dashboard_port is not None}
-        arguments = [*self._arguments(), f"--out={plan.folder}", *(flag for flag, on in flags.items() if on)]
+        flags = {
+            "--resume": plan.resume or restarted,
+            "--restarted": restarted,
+            "--forever": plan.forever,
+            "--controls": plan.dashboard_port is not None,
+        }
+        arguments = [*self._arguments(self.url), f"--out={plan.folder}", *filter(flags.get, flags)]
         self._center = self._children.start("the fusion center", "fusionbed.fusion_center", arguments)
-
-    def _start_nodes(self, ids: list[str]) -> None:
-        name = (
-            f"the node {ids[0]}" if len(ids) == 1 else f"the host of {ids[0]} and {len(ids) - 1} more nodes"
-        )
-        arguments = [*self._arguments(), *(f"--id={each}" for each in ids)]
-        self._nodes[self._children.start(name, "fusionbed.node", arguments)] = ids
-
-
-def node_groups(ids: list[str], processes: int | None) -> list[list[str]]:
-    """The sensors that each node process hosts."""
-    if processes is None:
-        processes = len(ids) if len(ids) <= MOST_NODE_PROCESSES else os.cpu_count() or 1
-    return [ids[first::processes] for first in range(min(processes, len(ids)))]
 
 
 def save_log(path: Path, log: Log) -> None:

@@ -1,0 +1,191 @@
+"""The fusion center of a scenario with [[faults]]. A run without them passes through none of this."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from fusionbed.logs.prepare import Prepared
+from fusionbed.protocol.machine import Outgoing
+from fusionbed.protocol.messages import Packet
+from fusionbed.protocol.topics import Topics
+from fusionbed.scenario.faults import Action, actions
+
+from .ledger import Journal
+from .machine import FusionCenter, OnStep, Options
+from .roster import Seat
+from .tampering import Tampering
+
+RETURN_S = 60.0
+"""How long a held run waits for a node to come back. Only one that something else has killed needs it."""
+
+_LOOK_EVERY_S = 0.01
+
+
+@dataclass
+class _Hold:
+    """The run stands between two steps until the launcher has acted and `seats` have spoken since."""
+
+    seats: list[Seat]
+    needs_reconnection: bool
+    acted_at: float = math.inf
+
+
+class FaultedCenter(FusionCenter):
+    """Records each fault at its step, tampers with messages, and leaves processes to the launcher.
+
+    `tell` sends the launcher the actions that are due, and `acted` is its answer. In lockstep the run is
+    held in between, and an outage covers exactly its steps. In realtime the clock runs on, and a
+    missing node is found like any other. With no launcher (`tell` is None), only messages suffer.
+    """
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        options: Options,
+        topics: Topics,
+        send: Callable[[Outgoing], None],
+        journal: Journal,
+        on_step: OnStep = lambda *_: None,
+        tell: Callable[..., None] | None = None,
+    ) -> None:
+        super().__init__(prepared, options, topics, self._send_tampered, journal, on_step, tell)
+        scenario = prepared.scenario
+        self._publish = send
+        self._grants = Tampering(scenario.faults, "grants", scenario.seed, options.runs)
+        self._answers = Tampering(scenario.faults, "packets", scenario.seed, options.runs)
+        self._granted = {topics.grant(seat.id): seat.id for seat in self.roster.seats}
+        self._seats = {seat.id: seat for seat in self.roster.seats}
+        self._actions = deque(a for a in actions(scenario.faults) if tell or not a.fault.on_process)
+        self._away: dict[str, Action] = {}
+        self._killed: dict[str, str | None] = {}
+        self._hold: _Hold | None = None
+
+    def resume(self, events: Iterable[tuple[int, str, Mapping[str, Any]]]) -> None:
+        """Pass over what has been done before the ledger's step, and at it according to the record."""
+        step = self.ledger.step
+        done = [detail for at, kind, detail in events if (at, kind) == (step, "fault")]
+        left: deque[Action] = deque()
+        for action in self._actions:
+            if action.step < step or (action.step == step and _detail(action) in done):
+                self._note_outage(action)
+            else:
+                left.append(action)
+        self._actions = left
+
+    def acted(self, now: float) -> None:
+        if self._hold is not None:
+            self._hold.acted_at = now
+
+    def connected(self, now: float) -> None:
+        super().connected(now)
+        if self._hold is not None:
+            self._hold.needs_reconnection = False
+
+    def deadline(self) -> float:
+        return min(super().deadline(), self._grants.deadline(), self._answers.deadline())
+
+    def tick(self, now: float) -> None:
+        self._now = now
+        self._grants.tick(now)
+        self._answers.tick(now)
+        if not self.done:
+            super().tick(now)
+
+    def _send_tampered(self, message: Outgoing) -> None:
+        if (sensor := self._granted.get(message.topic)) is None:
+            self._publish(message)
+        else:
+            self._grants.carry(sensor, self.ledger.step, lambda _: self._publish(message), self._now)
+
+    def _on_packet(self, index: int, packet: Packet, topic: str, now: float) -> None:
+        seat, deliver = self.roster.seats[index], partial(super()._on_packet, index, packet, topic)
+        if packet.session == self.session and packet.step <= self.ledger.step:
+            self._answers.carry(seat.id, packet.step, deliver, now)
+        else:
+            deliver(now)
+
+    def _not_awaited(self) -> Collection[str]:
+        return self._away
+
+    def _go_without(self, seat: Seat) -> None:
+        if action := self._away.get(seat.id):
+            seat.barred = self._network.clock == "lockstep"
+            self._events.went_missing(seat, f"faults[{action.number}] ({action.fault.kind})")
+        else:
+            super()._go_without(seat)
+
+    def _begin_step(self, now: float) -> None:
+        due = []
+        while self._actions and self._actions[0].step == self.ledger.step:
+            due.append(self._actions.popleft())
+        if due:
+            self._fire(due)
+        if self._hold is None:
+            super()._begin_step(now)
+        else:
+            self._clock.deadline = now + _LOOK_EVERY_S
+
+    def _fire(self, due: list[Action]) -> None:
+        for action in due:
+            self._events.add("fault", _detail(action), str(action))
+            self._note_outage(action)
+        orders = [action for action in due if action.fault.on_process]
+        if orders and self._network.clock == "lockstep":
+            self._hold = self._hold_for(orders)
+        elif any(action.fault.service == "fusion-center" for action in orders):
+            self._hold = _Hold([], needs_reconnection=False)
+        self._journal.commit()  # before anything is done, so that no restart does it twice
+        if orders and self._tell:
+            self._tell(faults=[[action.number, action.ends] for action in orders])
+
+    def _hold_for(self, orders: list[Action]) -> _Hold:
+        returning: dict[str, Seat] = {}
+        for action in orders:
+            if action.fault.sensor is None:
+                continue
+            seat = self._seats[action.fault.sensor]
+            if action.fault.kind in ("kill", "restart") and not action.ends:
+                self._killed[seat.id] = seat.instance
+            if action.fault.is_outage and not action.ends:
+                returning.pop(seat.id, None)
+                self._go_without(seat)
+            else:
+                seat.barred, returning[seat.id] = False, seat
+        restarts_broker = any(action.fault.service == "broker" for action in orders)
+        if restarts_broker:
+            returning |= {seat.id: seat for seat in self.roster.seats if not seat.absent}
+        return _Hold([*returning.values()], restarts_broker)
+
+    def _note_outage(self, action: Action) -> None:
+        if action.fault.is_outage and action.fault.sensor is not None:
+            if action.ends:
+                del self._away[action.fault.sensor]
+            else:
+                self._away[action.fault.sensor] = action
+
+    def _advance(self, now: float) -> None:
+        if (hold := self._hold) is not None:
+            if not self._is_over(hold, now):
+                self._clock.deadline = now + _LOOK_EVERY_S
+                return
+            self._hold = None
+        super()._advance(now)
+
+    def _is_over(self, hold: _Hold, now: float) -> bool:
+        if hold.needs_reconnection or now < hold.acted_at:
+            return False
+        return now - hold.acted_at > RETURN_S or all(
+            seat.heard_at > hold.acted_at and not seat.absent and seat.instance != self._killed.get(seat.id)
+            for seat in hold.seats
+        )
+
+    def _patrol(self, now: float) -> None:
+        if self._hold is None:
+            super()._patrol(now)
+
+
+def _detail(action: Action) -> dict[str, Any]:
+    return {"ends": action.ends, **action.fault.model_dump(exclude_none=True)}

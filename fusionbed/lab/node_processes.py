@@ -1,0 +1,102 @@
+"""The node processes of a live run, and the faults that are done to them."""
+
+import os
+import sys
+from collections.abc import Callable, Collection
+
+from ..errors import InputError
+from ..protocol.address import Broker
+from ..scenario.faults import Fault
+from ..scenario.schema import Scenario
+from .processes import Child, Children
+from .relay import Relay
+
+MOST_NODE_PROCESSES = 100
+"""Up to this many sensors get a process each. Past it, each core's process hosts a share of them."""
+
+
+class NodeProcesses:
+    """`arguments` gives a node's command line for a broker's URL. `running` holds the ids in each process."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        processes: int | None,
+        children: Children,
+        arguments: Callable[[str], list[object]],
+    ) -> None:
+        self._faults, self._children, self._arguments = scenario.faults, children, arguments
+        self.groups = _groups_for(scenario, processes)
+        self.running: dict[Child, list[str]] = {}
+        self._relays: dict[str, Relay] = {}
+        self._url = ""
+
+    def start(self, url: str, away: Collection[str] = ()) -> None:
+        """Start all but those that a fault keeps away."""
+        self._url = url
+        for ids in self.groups:
+            if ids[0] not in away:
+                self._start(ids)
+
+    def apply(self, fault: Fault, *, ends: bool) -> None:
+        """The end of any outage also starts a node that is not running, as after a resume."""
+        name, kind = fault.sensor or "", fault.kind
+        child = next((child for child, ids in self.running.items() if ids == [name]), None)
+        if kind == "cut" and name in self._relays:
+            self._relays[name].mend() if ends else self._relays[name].cut()
+        elif kind == "freeze" and child:
+            child.thaw() if ends else child.freeze()
+        elif kind in ("kill", "restart") and child and not ends:
+            del self.running[child]
+            child.kill()
+            child = None
+        if child is None and (ends or kind == "restart"):
+            self._start([name])
+
+    def close(self) -> None:
+        for relay in self._relays.values():
+            relay.close()
+
+    def _start(self, ids: list[str]) -> None:
+        first, *others = ids
+        if first not in self._relays and any((f.kind, f.sensor) == ("cut", first) for f in self._faults):
+            broker = Broker.from_url(self._url)
+            self._relays[first] = Relay(broker.host, broker.port)
+        url = self._relays[first].url if first in self._relays else self._url
+        name = f"the host of {first} and {len(others)} more nodes" if others else f"the node {first}"
+        arguments = [*self._arguments(url), *(f"--id={each}" for each in ids)]
+        self.running[self._children.start(name, "fusionbed.node", arguments)] = ids
+
+
+def check_possible(scenario: Scenario, broker: str | None) -> None:
+    """Refuse a fault that cannot be done here. `broker` is None if the run starts its own."""
+    for number, fault in enumerate(scenario.faults):
+        if fault.service == "broker" and broker is not None:
+            cause = "the one at --broker is not this run's to restart; leave out --broker"
+        elif fault.kind == "cut" and broker is not None and broker.startswith("mqtts:"):
+            cause = "the relay that is cut cannot carry mqtts://; use kill or freeze"
+        elif fault.kind == "freeze" and sys.platform == "win32":
+            cause = "Windows has no signal that freezes a process"
+        else:
+            continue
+        raise InputError(f"{scenario.source}: faults[{number}] would {fault}, but {cause}")
+
+
+def node_groups(ids: list[str], processes: int | None) -> list[list[str]]:
+    """The sensors that each node process hosts."""
+    if processes is None:
+        processes = len(ids) if len(ids) <= MOST_NODE_PROCESSES else os.cpu_count() or 1
+    return [ids[first::processes] for first in range(min(processes, len(ids)))]
+
+
+def _groups_for(scenario: Scenario, processes: int | None) -> list[list[str]]:
+    """A node that a fault strikes has a process to itself."""
+    alone = dict.fromkeys(f.sensor for f in scenario.faults if f.on_process and f.sensor is not None)
+    others = [sensor.id for sensor in scenario.sensors if not sensor.external and sensor.id not in alone]
+    needed = len(alone) + bool(others)
+    if processes is not None and processes < needed:
+        raise InputError(
+            f"--node-processes {processes}: a fault strikes a whole process, so {', '.join(alone)[:200]} "
+            f"cannot share one; at least {needed} are needed"
+        )
+    return [[name] for name in alone] + node_groups(others, processes and processes - len(alone))
