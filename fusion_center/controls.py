@@ -3,21 +3,16 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import ValidationError
 
-from fusionbed.model.system import System
+from fusionbed.model.system import Sensor, System
 from fusionbed.protocol.messages import Change, Control, Tuning
 from fusionbed.protocol.packets import tuned
+from fusionbed.protocol.tuning import TUNABLE
 from fusionbed.scenario.messages import explain
 
-_OWNERS: dict[str, Literal["trigger", "channel"]] = {
-    "arrival": "channel",
-    "mean_snr_db": "channel",
-    "threshold": "trigger",
-    "thresholds": "trigger",
-}
 _MOST_WAITING = 256
 
 
@@ -30,6 +25,7 @@ class Controls:
         self.changes: deque[Change] = deque(maxlen=20)
         self._system = system
         self._sensors = {sensor.id: sensor for sensor in system.sensors}
+        self._tuned: dict[str, tuple[Tuning, Sensor]] = {}
         self._waiting: deque[Control] = deque()
         self._seen: deque[str] = deque(maxlen=4 * _MOST_WAITING)
 
@@ -49,22 +45,36 @@ class Controls:
             try:
                 self._apply(control, wanted)
             except ValueError as error:
-                reason = explain(error, control.sensor) if isinstance(error, ValidationError) else str(error)
+                name = control.sensor
+                reason = explain(error, name) if isinstance(error, ValidationError) else f"{name}: {error}"
                 self.changes.append(Change(id=control.id, sensor=control.sensor, refused=reason[:300]))
             else:
                 self.changes.append(Change(id=control.id, sensor=control.sensor, step=step))
                 yield wanted
 
     def system(self) -> System:
-        sensors = (tuned(s, self.tuning[s.id]) if s.id in self.tuning else s for s in self._system.sensors)
+        """The system with the tuning that is in force."""
+        sensors = (self._with(sensor, self.tuning.get(sensor.id, {})) for sensor in self._system.sensors)
         return replace(self._system, sensors=tuple(sensors))
+
+    def _with(self, sensor: Sensor, tuning: Tuning) -> Sensor:
+        """Raises ValueError. Each is kept, since its empty-slot rule can take milliseconds to work out."""
+        if not tuning:
+            return sensor
+        if sensor.id not in self._tuned or self._tuned[sensor.id][0] != tuning:
+            changed = tuned(sensor, tuning)
+            _ = changed.empty_slot  # a value that a plugin's rule cannot take is refused here, not in a slot
+            self._tuned[sensor.id] = tuning, changed
+        return self._tuned[sensor.id][1]
 
     def _apply(self, control: Control, wanted: dict[str, Any]) -> None:
         sensor = self._sensors.get(control.sensor)
         if sensor is None:
             raise ValueError("there is no such sensor")
+        if wanted.keys() == {"sensor"}:
+            raise ValueError(f"the control changes nothing; give enabled, {', '.join(TUNABLE)}")
         tuning = dict(self.tuning.get(sensor.id, {}))
-        for field, owner in _OWNERS.items():
+        for field, owner in TUNABLE.items():
             if field in wanted:
                 part = getattr(sensor, owner)
                 if field not in type(part).model_fields:
@@ -73,7 +83,7 @@ class Controls:
                 tuning[owner] = {**table, field: wanted[field]}
                 if field == "mean_snr_db":
                     tuning[owner].pop("distance_m", None)
-        tuned(sensor, tuning)
+        self._with(sensor, tuning)
         if tuning:
             self.tuning[sensor.id] = tuning
         if control.enabled is not None:
