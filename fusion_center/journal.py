@@ -15,6 +15,9 @@ from fusionbed.logs.prepare import Prepared
 from fusionbed.scenario.loading import load
 from fusionbed.scenario.plugins import plugin_files
 
+from .faulted import FaultedCenter
+from .machine import FusionCenter
+
 
 @contextmanager
 def journal(folder: Path | None, prepared: Prepared, *, run_index: int, resume: bool) -> Iterator[Record]:
@@ -33,6 +36,32 @@ def journal(folder: Path | None, prepared: Prepared, *, run_index: int, resume: 
             stack.callback(_close_new, record)
         record.set_meta(plugins=[str(file) for file in plugin_files(scenario)])
         yield record
+
+
+def resume(center: FusionCenter, record: Record, steps: int | None) -> bool:
+    """Go on from the record's last step, if it has one. False if nothing is left to do."""
+    meta = record.meta()
+    center.inbox.dropped.update(meta.get("dropped", {}))
+    if "checkpoint" in meta and not _resume_ledger(center, record, meta["checkpoint"], steps):
+        return False
+    if isinstance(center, FaultedCenter):
+        center.resume(record.events())
+    return True
+
+
+def _resume_ledger(
+    center: FusionCenter, record: Record, checkpoint: dict[str, Any], steps: int | None
+) -> bool:
+    done = checkpoint["step"]
+    if steps is not None and done > steps:
+        raise InputError(f"{record.path}: already holds {done} steps, more than the {steps} asked for")
+    center.ledger.resume(checkpoint)
+    (diverged,) = record.database.execute("SELECT diverged FROM steps WHERE step = ?", (done - 1,)).fetchone()
+    if diverged or done == steps:
+        return False
+    record.set_meta(summary=None)
+    record.add_event(done, "resumed", {})
+    return True
 
 
 def _close_new(record: Record) -> None:

@@ -84,7 +84,7 @@ class FusionCenter:
         self._status_every_s = max(1.0, len(self.roster.seats) / 100)
         self._status_at = self._patrol_at = self._listen_until = self._remind_at = math.inf
         self._echo_at = self._waiting_since = math.inf
-        self._rival: str | None = None
+        self._rival: tuple[str, float] | None = None
         self._started_at = 0.0
         self._now = 0.0
 
@@ -98,7 +98,7 @@ class FusionCenter:
     def connected(self, now: float) -> None:
         self._clock.link_changed(now, up=True)
         if self.state == "listening":
-            self._listen_until = now + LISTEN_S
+            self._listen_until, self._rival = now + LISTEN_S, None
         else:
             self._announce(now)
 
@@ -185,13 +185,13 @@ class FusionCenter:
             self._clock.link_changed(now, up=True)
 
     def _on_rival(self, status: CenterStatus, now: float) -> None:
-        """A retained status may be left from a broken connection. A second one shows a live rival."""
+        """A retained status may be left from a broken connection. A later one shows a live rival."""
         if status.state not in ("waiting", "running"):
             self._listen_until = min(self._listen_until, now + LISTEN_S)
-        elif status.session == self._rival:
-            raise InputError(f"--run-id {self._topics.run_id} is in use on this broker; choose another")
         elif self._rival is None:
-            self._rival, self._listen_until = status.session, now + 2.5 * self._status_every_s
+            self._rival, self._listen_until = (status.session, now), now + 2.5 * self._status_every_s
+        elif status.session == self._rival[0] and now - self._rival[1] > self.roster.silence_s / 2:
+            raise InputError(f"--run-id {self._topics.run_id} is in use on this broker; choose another")
 
     def _on_control(self, control: Control, now: float) -> None:
         if self._options.controls and control.session == self.session:

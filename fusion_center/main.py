@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 
 from fusionbed.errors import InputError
-from fusionbed.lab.record import Record
 from fusionbed.lab.record_totals import recorded_result
 from fusionbed.logs.prepare import Prepared
 from fusionbed.protocol import service
@@ -16,7 +15,7 @@ from fusionbed.protocol.topics import Topics
 from fusionbed.scenario.checks import check_precision
 
 from .faulted import FaultedCenter
-from .journal import journal
+from .journal import journal, resume
 from .machine import FusionCenter, Options
 from .progress import LauncherProgress, StatusLines, tell_launcher
 
@@ -58,11 +57,8 @@ async def _serve(arguments: argparse.Namespace) -> None:
         tell = tell_launcher if arguments.launched else None
         kind = FaultedCenter if prepared.scenario.faults else FusionCenter
         center = kind(prepared, options, topics, connection.send, record, on_step, tell)
-        if _resume(center, record, options):
-            on_line = None
-            if isinstance(center, FaultedCenter):
-                center.resume(record.events())
-                on_line = partial(_acted, connection, center)
+        if resume(center, record, options.steps):
+            on_line = partial(_acted, connection, center) if isinstance(center, FaultedCenter) else None
             await service.serve([(connection, center)], arguments, on_line)
         record.set_meta(dropped=center.inbox.dropped)
         if center.ledger.step:
@@ -88,23 +84,3 @@ def _options(arguments: argparse.Namespace, prepared: Prepared) -> Options:
         controls=arguments.controls and scenario.network.clock == "realtime",
         restarted=arguments.restarted,
     )
-
-
-def _resume(center: FusionCenter, record: Record, options: Options) -> bool:
-    """Go on from the record's last step, if it has one. False if nothing is left to do."""
-    meta = record.meta()
-    if "checkpoint" not in meta:
-        return True
-    center.inbox.dropped.update(meta.get("dropped", {}))
-    done = meta["checkpoint"]["step"]
-    if options.steps is not None and done > options.steps:
-        raise InputError(
-            f"{record.path}: already holds {done} steps, more than the {options.steps} asked for"
-        )
-    center.ledger.resume(meta["checkpoint"])
-    (diverged,) = record.database.execute("SELECT diverged FROM steps WHERE step = ?", (done - 1,)).fetchone()
-    if diverged or done == options.steps:
-        return False
-    record.set_meta(summary=None)
-    record.add_event(done, "resumed", {})
-    return True
