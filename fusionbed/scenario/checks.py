@@ -9,6 +9,7 @@ from ..model.arrays import spectral_radius
 from ..model.frame import precise_steps
 from ..model.parts import Rows, covariance_fault
 from ..model.triggers import Stochastic
+from .faults import check_faults
 from .limits import MAX_COMPONENTS, MAX_CORRELATED_COMPONENTS, MAX_STATES
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 def check(scenario: Scenario) -> None:
     """Raise ValueError at the first disagreement."""
-    _plant(scenario.plant)
+    check_plant(scenario.plant)
     if scenario.steps is not None and scenario.warmup >= scenario.steps:
         raise ValueError(
             f"warmup is {scenario.warmup}, which leaves none of the {scenario.steps} steps to average"
@@ -35,6 +36,7 @@ def check(scenario: Scenario) -> None:
     for index, sensor in enumerate(scenario.sensors):
         _scheme(scenario, sensor, f"sensors[{index}]")
     _access(scenario)
+    check_faults(scenario)
 
 
 def check_precision(scenario: Scenario, steps: int | None) -> None:
@@ -65,7 +67,7 @@ def _square(name: str, rows: Rows, size: int, because: str, *, definite: bool) -
         raise ValueError(f"{name} is not a covariance: it {fault}")
 
 
-def _plant(plant: Plant) -> None:
+def check_plant(plant: Plant) -> None:
     states = len(plant.A)
     if len(plant.A[0]) != states:
         raise ValueError(f"plant.A is {states}x{len(plant.A[0])}, but must be square (a list of rows)")
@@ -105,6 +107,8 @@ def _source(scenario: Scenario, sensor: Sensor, at: str) -> None:
             raise ValueError(f"{at}.{field} applies to a log, but the scenario has no [readings]")
         if isinstance(value, tuple) and len(value) != len(sensor.C):
             raise ValueError(f"{at}.{field} has {len(value)} entries, but C has {len(sensor.C)} row(s)")
+    if sensor.node is not None and scenario.readings is not None and scenario.readings.node is None:
+        raise ValueError(f"{at}.node needs readings.node, the column that says which node a row is from")
 
 
 def _noise(scenario: Scenario) -> None:

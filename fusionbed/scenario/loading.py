@@ -1,6 +1,5 @@
 """From a file, a bundled name or plain data to a checked scenario."""
 
-import codecs
 import difflib
 import json
 import os
@@ -12,7 +11,10 @@ from typing import Any, TypeAlias
 from pydantic import ValidationError
 
 from ..errors import InputError
+from .continuous import sampled
+from .decoding import decode, line_of
 from .limits import MAX_SCENARIO_BYTES
+from .matrix_files import with_matrices
 from .messages import explain
 from .overrides import overridden
 from .plugins import load_plugins
@@ -47,7 +49,7 @@ def load(
     if isinstance(scenario, Scenario):
         if not changes:
             return scenario
-        data, source, folder = scenario.as_dict(), scenario.source, scenario.folder
+        data, source, folder = _as_given(scenario), scenario.source, scenario.folder
     elif isinstance(scenario, Mapping):
         data, source, folder = scenario, "scenario", Path.cwd()
     else:
@@ -59,16 +61,25 @@ def load(
     try:
         return validated(overridden(data, changes), source, folder)
     except InputError as error:
-        raise error if str(error).startswith(source) else InputError(f"{source}: {error}") from None
+        raise error if str(error).startswith(f"{source}: ") else InputError(f"{source}: {error}") from None
 
 
 def validated(data: Mapping[str, Any], source: str, folder: Path) -> Scenario:
+    data, continuous = sampled(with_matrices(data, folder), source)
     try:
         scenario = Scenario.model_validate(data)
     except ValidationError as error:
         raise InputError(explain(error, source)) from None
-    scenario._source, scenario._folder = source, folder
+    scenario._source, scenario._folder, scenario._continuous = source, folder, continuous
     return scenario
+
+
+def _as_given(scenario: Scenario) -> dict[str, Any]:
+    data = scenario.as_dict()
+    if scenario._continuous is not None:
+        data["plant"] = scenario._continuous.model_dump(mode="json", exclude_none=True)
+        data.get("readings", {}).pop("period", None)
+    return data
 
 
 def find(name: str | os.PathLike[str]) -> Path:
@@ -93,26 +104,14 @@ def _read(path: Path, source: str) -> dict[str, Any]:
         raise InputError(f"{source}: is larger than the limit of {MAX_SCENARIO_BYTES // 2**20} MiB")
     is_json = path.suffix.lower() == ".json"
     try:
-        text = _decode(raw)
+        text = decode(raw)
         data = json.loads(text) if is_json else tomllib.loads(text)
     except UnicodeDecodeError as error:
         raise InputError(
-            f"{source}: is not UTF-8 or UTF-16 text (byte {error.start}); save it as UTF-8"
+            f"{source}: is not UTF-8 or UTF-16 text (line {line_of(error)}); save it as UTF-8"
         ) from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source}: is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
     if not isinstance(data, dict):
         raise InputError(f"{source}: must hold one table of settings")
     return data
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")

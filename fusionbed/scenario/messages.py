@@ -15,19 +15,13 @@ def explain(error: ValidationError, source: str) -> str:
     """One line for each fault, as in `greenhouse.toml: plant.Q is missing`."""
     details = error.errors(include_url=False)
     # A list whose only entry is wrong is also reported as too short, which says nothing new.
-    details = [
-        detail
-        for detail in details
-        if detail["type"] != "too_short" or not any(_inside(other, detail) for other in details)
-    ]
+    holders = {detail["loc"][:depth] for detail in details for depth in range(len(detail["loc"]))}
+    details = [detail for detail in details if detail["type"] != "too_short" or detail["loc"] not in holders]
+    details = [detail for detail in details if detail["loc"] == ("version",)] or details  # a later format
     details.sort(key=lambda detail: detail["type"] != "extra_forbidden")  # a misspelling explains the rest
-    lines = list(dict.fromkeys(f"{source}: {_sentence(detail)}" for detail in details))
-    more = [f"{source}: and {len(lines) - _MOST} more"] if len(lines) > _MOST else []
-    return "\n".join(lines[:_MOST] + more)
-
-
-def _inside(inner: ErrorDetails, outer: ErrorDetails) -> bool:
-    return inner["loc"][:-1] == outer["loc"]
+    lines = list(dict.fromkeys(f"{source}: {_sentence(detail)}" for detail in details[:_MOST]))
+    more = [f"{source}: and {len(details) - _MOST} more"] if len(details) > _MOST else []
+    return "\n".join(lines + more)
 
 
 def _sentence(detail: ErrorDetails) -> str:
@@ -39,10 +33,7 @@ def _sentence(detail: ErrorDetails) -> str:
         case "missing":
             cause = "is missing"
         case "extra_forbidden":
-            close = difflib.get_close_matches(
-                str(location[-1]), set(_field_names(Table)) - {location[-1]}, n=1
-            )
-            cause = "is not a known key" + (f"; did you mean {close[0]!r}?" if close else " here")
+            cause = _unknown_key([part for part in location if isinstance(part, str)] or [""])
         case "value_error":
             cause = detail["msg"].removeprefix("Value error, ")
         case "model_type" | "dict_type":
@@ -59,7 +50,19 @@ def _sentence(detail: ErrorDetails) -> str:
     return f"{field} {cause}".strip()
 
 
-def _field_names(table: type[Table]) -> Iterator[str]:
-    yield from table.model_fields
+def _unknown_key(path: list[str]) -> str:
+    """Suggest a key of the same table: the class that is named like it, or any kind of that class."""
+    table, key = (path[-2] if len(path) > 1 else "scenario"), path[-1]
+    homes = [each for each in _family(Table) if each.__name__.lower() in (table, table.removesuffix("s"))]
+    keys = {name for home in homes for kind in _family(home) for name in kind.model_fields}
+    if key in keys:
+        return "is not a known key of this kind"
+    lowered = {name.lower(): name for name in sorted(keys)}
+    close = difflib.get_close_matches(key.lower(), lowered, n=1)
+    return "is not a known key" + (f"; did you mean {lowered[close[0]]!r}?" if close else " here")
+
+
+def _family(table: type[Table]) -> Iterator[type[Table]]:
+    yield table
     for subclass in table.__subclasses__():
-        yield from _field_names(subclass)
+        yield from _family(subclass)

@@ -1,6 +1,7 @@
 """Changing a scenario by dotted keys, as `--set` and `--vary` do."""
 
 import copy
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -43,12 +44,13 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
 def overridden(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of a scenario's data with each key set. A value of None removes the key.
 
-    A sensor is named by its id or its position, and `*` names every sensor.
+    A sensor is named by its id or its position, and `*` names every sensor. `sensors[2]`, as messages
+    have it, is always a position.
     """
     result = copy.deepcopy(dict(data))
     for key, value in overrides.items():
         try:
-            _set(result, result, key.split("."), value)
+            _set(result, result, re.sub(r"(?<=[^.])(\[\d+\])", r".\1", key).split("."), value)
         except InputError as error:
             raise InputError(f"cannot set {key}: {error}") from None
     for key in overrides:
@@ -71,10 +73,13 @@ def _set(root: dict[str, Any], holder: Any, path: list[str], value: Any) -> None
         if name in _PARTS and isinstance(holder.get(name), str):
             holder[name] = {"kind": holder[name]}
         _set(root, holder.setdefault(name, {}), rest, value)
-    elif value is None:
-        holder.pop(name, None)
     else:
-        holder[name] = copy.deepcopy(value)
+        if holder.get("kind") == "trace" and "file" in holder and name not in ("offset", "pattern"):
+            holder.pop("pattern", None)  # it was read under the old settings
+        if value is None:
+            holder.pop(name, None)
+        else:
+            holder[name] = copy.deepcopy(value)
 
 
 def _positions(items: list[Any], name: str) -> list[int]:
@@ -83,8 +88,8 @@ def _positions(items: list[Any], name: str) -> list[int]:
         return list(range(len(items)))
     if name in ids:
         return [ids.index(name)]
-    if name.isdecimal() and int(name) < len(items):
-        return [int(name)]
+    if (position := re.fullmatch(r"\[?(\d{1,9})\]?", name)) and int(position[1]) < len(items):
+        return [int(position[1])]
     known = ", ".join(str(each) for each in ids[:20] if each) or f"0 to {len(items) - 1}"
     raise InputError(f"there is no {name!r}; choose from {known}")
 

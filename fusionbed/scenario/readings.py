@@ -1,13 +1,63 @@
 """The `[readings]` table: a recorded log in place of the emulated plant."""
 
-from typing import Annotated, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
-from pydantic import Strict
+from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
 
-from ..model.parts import Table
+from ..model.parts import Count, Positive, Table, listed
 
-Column: TypeAlias = str | Annotated[int, Strict()]
+
+def _column(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, str | int) or (isinstance(value, int) and value < 1):
+        raise ValueError(f"must be a column's name, or its position counted from 1, not {value!r:.40}")
+    return value
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise ValueError(f"is {name!r:.40}, which is not a known encoding; try 'cp1252' or 'gbk'") from None
+    return name
+
+
+def _separator(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text) != 1 or not text.isascii() or text.isalnum() or text in '"\r\n\0':
+        raise ValueError(f"must be one mark such as ';', or 'tab' or 'space', not {text!r:.40}")
+    return text
+
+
+def _markers(value: Any) -> Any:
+    return [str(item) if type(item) in (int, float) else item for item in listed(value)]
+
+
+Column: TypeAlias = Annotated[str | int, BeforeValidator(_column)]
+Columns: TypeAlias = Annotated[tuple[Column, ...], Field(min_length=1), BeforeValidator(listed)]
 
 
 class Readings(Table):
-    file: str
+    """Where a log is and how to read it. What is left out is taken from the file, if the file settles it."""
+
+    file: Annotated[str, Field(min_length=1)]
+    time: Columns | None = None
+    node: Column | None = None
+    period: Positive | None = None
+    missing: Annotated[tuple[str, ...], BeforeValidator(_markers)] = ()
+    merge: Literal["first", "last", "mean"] | None = None
+    longest_gap: Annotated[Count, Field(ge=1)] | None = None
+    time_unit: Literal["count", "ns", "us", "ms", "s", "min", "h", "days"] | None = None
+    time_format: str | None = None
+    day_first: Annotated[bool, Strict()] | None = None
+    wrap: Annotated[Count, Field(ge=2)] | None = None
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    separator: Annotated[str, AfterValidator(_separator)] | None = None
+    decimal: Literal[".", ","] | None = None
+    header_line: Count | None = None
+
+    @model_validator(mode="after")
+    def _time_settings_need_a_time(self) -> Self:
+        for key in ("merge", "longest_gap", "time_unit", "time_format", "day_first", "wrap"):
+            if self.time is None and getattr(self, key) is not None:
+                raise ValueError(f"has {key} but no time; name the column that holds the time")
+        return self

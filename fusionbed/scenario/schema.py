@@ -21,13 +21,13 @@ from ..model import system as arrays
 from ..model.channels import Channel, Perfect
 from ..model.estimators import Estimator, Mmse
 from ..model.frame import frame_steps
-from ..model.parts import Count, Matrix, Positive, Table, Vector, listed
+from ..model.parts import Count, Matrix, Positive, Table, Vector
 from ..model.radio import Radio
 from ..model.triggers import Always, Trigger
 from .checks import check
 from .faults import Fault
 from .limits import MAX_SENSORS
-from .readings import Column, Readings
+from .readings import Columns, Readings
 
 FORMAT_VERSION = 1
 DEFAULT_STEPS = 1000
@@ -86,7 +86,7 @@ class Sensor(Table):
     battery_j: Positive | None = None
     external: Flag = False
     emulated_reading: Flag = False
-    column: Annotated[tuple[Column, ...], BeforeValidator(listed)] | None = None
+    column: Columns | None = None
     node: str | Annotated[int, Strict()] | None = None
     offset: Vector | None = None
 
@@ -124,6 +124,7 @@ class Scenario(Table):
 
     _source: str = PrivateAttr("scenario")
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _continuous: Plant | None = PrivateAttr(None)  # as it was given, so that overrides can change it
 
     @model_validator(mode="before")
     @classmethod

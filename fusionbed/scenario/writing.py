@@ -10,6 +10,7 @@ from ..errors import InputError
 from .schema import FORMAT_VERSION, Scenario
 
 _WIDTH = 100
+_ONE_OR_MORE = ("column", "offset", "time")
 
 
 def as_toml(scenario: Scenario, comment: str = "") -> str:
@@ -47,18 +48,21 @@ def _is_section(value: Any) -> bool:
 def _entries(table: Mapping[str, Any]) -> list[str]:
     lines = []
     for key, value in table.items():
-        line = f"{key} = {_inline(value)}"
+        if key in _ONE_OR_MORE and isinstance(value, list) and len(value) == 1:
+            value = value[0]
+        line = f"{key} = {inline(value)}"
         if len(line) > _WIDTH and isinstance(value, list) and isinstance(value[0], list):
-            line = "\n".join([f"{key} = [", *(f"    {_inline(row)}," for row in value), "]"])
+            line = "\n".join([f"{key} = [", *(f"    {inline(row)}," for row in value), "]"])
         lines.append(line)
     return lines
 
 
-def _inline(value: Any) -> str:
+def inline(value: Any) -> str:
+    """A value as TOML on one line, which `--set` also takes."""
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items()) + " }"
+        return "{ " + ", ".join(f"{key} = {inline(item)}" for key, item in value.items()) + " }"
     if isinstance(value, list):
         if len(value) == 1 and isinstance(value[0], list) and len(value[0]) == 1:
-            return _inline(value[0][0])
-        return "[" + ", ".join(map(_inline, value)) + "]"
+            return inline(value[0][0])
+        return "[" + ", ".join(map(inline, value)) + "]"
     return tomli_w.dumps({"v": value}).removeprefix("v = ").rstrip("\n")
