@@ -1,10 +1,19 @@
-"""Reading the files that a scenario names, once, before anything runs."""
+"""Reading the files that a scenario names, once, before anything runs.
 
+Node processes import this module, so the table library is imported only when a file is read.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
+import numpy as np
+
 from ..errors import InputError
+from ..model.arrays import Floats
+from ..model.channels import Channel, Trace
 from ..model.world import Log
-from ..scenario.loading import validated
+from ..scenario.loading import load
 from ..scenario.schema import Scenario
 
 
@@ -25,23 +34,92 @@ class Prepared(NamedTuple):
 
 
 def prepare(scenario: Scenario) -> Prepared:
-    if scenario.readings is None:
-        return Prepared(scenario)
-    import numpy as np
-    import polars as pl
+    """Raises InputError, naming the scenario, the file, the place in it and the cause."""
+    log, steps = None, scenario.steps
+    notes: list[str] = []
+    if scenario.readings is not None:
+        log, steps, notes = _log(scenario)
+    assert steps is not None
+    patterns, trace_notes = _patterns(scenario, steps)
+    changes = patterns if steps == scenario.steps else {**patterns, "steps": steps}
+    return Prepared(load(scenario, changes), log, (*notes, *trace_notes))
 
-    path = scenario.folder / scenario.readings.file
-    if not path.is_file():
-        raise InputError(f"{scenario.source}: readings.file: {path} does not exist")
-    table = pl.read_csv(path, infer_schema=False)
-    steps = scenario.steps or table.height
-    if not scenario.warmup < steps <= table.height:
-        raise InputError(f"{scenario.source}: steps and warmup must lie within the log's {table.height}")
-    log = {
-        sensor.id: table.select(sensor.column).cast(pl.Float64).to_numpy()[:steps]
-        - np.array(sensor.offset or 0.0)
-        for sensor in scenario.sensors
-        if sensor.column
+
+@contextmanager
+def about(file: str) -> Iterator[None]:
+    """Start the message of any input error with the name of the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def named(file: str, notes: Iterable[str]) -> list[str]:
+    """Notes that say which file they are about."""
+    return [
+        note.replace("warning: ", f"warning: {file}: ", 1)
+        if note.startswith("warning: ")
+        else f"{file}: {note}"
+        for note in notes
+    ]
+
+
+def _log(scenario: Scenario) -> tuple[dict[str, Floats], int, list[str]]:
+    from .files import read_sheet
+    from .sensor_log import Source, sensor_log
+
+    settings = scenario.readings
+    assert settings is not None
+    sources = {
+        sensor: Source(
+            sensor.column, sensor.id if sensor.node is None else sensor.node, f"sensors[{at}].column"
+        )
+        for at, sensor in enumerate(scenario.sensors)
+        if sensor.column is not None
     }
-    settled = validated(scenario.as_dict() | {"steps": steps}, scenario.source, scenario.folder)
-    return Prepared(settled, log, (f"{scenario.readings.file}: {table.height} rows read",))
+    if not sources:
+        raise InputError(f"{scenario.source}: readings.file is given, but no sensor names a column of it")
+    columns = [settings.node, *(settings.time or ()), *(c for s in sources.values() for c in s.columns)]
+    with about(f"{scenario.source}: {settings.file}"):
+        names = [column for column in columns if isinstance(column, str)]
+        sheet = read_sheet(scenario.folder / settings.file, settings, names)
+        found = sensor_log(sheet, settings, list(sources.values()))
+    length = len(found.readings[0])
+    steps = scenario.steps or length
+    if steps > length:
+        raise InputError(f"{scenario.source}: steps is {steps}, but {settings.file} has only {length}")
+    if scenario.warmup >= steps:
+        raise InputError(
+            f"{scenario.source}: warmup is {scenario.warmup}, which leaves none of the {steps} steps "
+            f"of {settings.file} to average"
+        )
+    log = {
+        sensor.id: readings[:steps] - np.array(sensor.offset or 0.0)
+        for sensor, readings in zip(sources, found.readings, strict=True)
+    }
+    return log, steps, named(settings.file, found.notes)
+
+
+def _patterns(scenario: Scenario, steps: int) -> tuple[dict[str, object], list[str]]:
+    """The overrides that fill in each trace's pattern. A file that many sensors share is read once."""
+    channels: dict[str, Channel | None] = {"defaults": scenario.defaults.channel}
+    channels |= {f"sensors.{sensor.id}": sensor.channel for sensor in scenario.sensors}
+    overrides: dict[str, object] = {}
+    patterns: dict[Trace, str] = {}
+    notes = []
+    if all(sensor.channel for sensor in scenario.sensors):
+        del channels["defaults"]
+    for owner, channel in channels.items():
+        if not isinstance(channel, Trace) or channel.pattern is not None:
+            continue
+        from .trace import read_trace
+
+        file, key = str(channel.file), channel.model_copy(update={"offset": 0})
+        if key not in patterns:
+            with about(f"{scenario.source}: {owner}.channel: {file}"):
+                trace = read_trace(channel, scenario.folder)
+            patterns[key] = trace.pattern()
+            again = [f"The run has {steps:,} steps, so the trace repeats"] * (steps > len(trace.delivered))
+            notes += named(file, trace.notes + again)
+        overrides[f"{owner}.channel.pattern"] = patterns[key]
+    return overrides, notes

@@ -1,0 +1,168 @@
+"""What `fusionbed fit` does, from its arguments to a written scenario and a report."""
+
+import shlex
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from ...errors import InputError
+from ...model.channels import Channel, Trace
+from ...model.parts import Table
+from ...scenario.loading import validated
+from ...scenario.messages import explain
+from ...scenario.overrides import overridden
+from ...scenario.readings import Readings
+from ...scenario.writing import as_toml, write_new
+from ..prepare import about, named
+from ..trace import burst_lengths, read_trace
+from .channels import fit_channels
+from .draft import ASSUMED_CHANNEL, draft, relative, trigger
+from .log_model import LogData, LogModel, fit_log, read_log
+from .survey import Choice
+
+
+@dataclass(frozen=True)
+class Request:
+    """`settings` are dotted keys. Those under `readings` and `trace` say how to read the two files."""
+
+    log: Path | None
+    trace: Path | None
+    out: Path | None
+    choice: Choice
+    states: int | None
+    held_out: float
+    scheme: str | None
+    settings: Mapping[str, Any]
+    force: bool
+
+
+class _Files(Table):
+    readings: Readings | None = None
+    trace: Trace | None = None
+
+
+def fit(
+    request: Request, notify: Callable[[str], None], progress: Callable[[int, int], None]
+) -> dict[str, Any]:
+    """The report, as `--json` prints it."""
+    files, changes = _files(request)
+    report: dict[str, Any] = {"scenario": None, "plant": None, "held_out": None, "link": None, "warnings": []}
+    if files.trace is not None:
+        report["link"] = _link(files.trace, notify)
+    if request.log is None or files.readings is None:
+        return report
+    out = _destination(request.log, request)
+    with about(str(request.log)):
+        data = read_log(request.log, files.readings, request.choice)
+        for note in named(str(request.log), data.notes):
+            notify(note)
+        model = fit_log(data, states=request.states, held_out=request.held_out, progress=progress)
+    channel: dict[str, Any] = ASSUMED_CHANNEL
+    if request.trace is not None and files.trace is not None:
+        channel = files.trace.model_dump(exclude_none=True, exclude_defaults=True)
+        channel["file"] = relative(request.trace, out.parent)
+    scheme = request.scheme or ("power" if request.trace is None else "threshold")
+    defaults = {"trigger": trigger(scheme, model), "channel": channel}
+    title, file = f"Replay of {request.log.name}", relative(request.log, out.parent)
+    with about(str(out)):
+        tables = overridden(draft(data, model, title=title, file=file, defaults=defaults), changes)
+    scenario = validated(tables, str(out), out.parent)
+    assumed = scenario.defaults.channel == Channel.select(ASSUMED_CHANNEL)
+    write_new(out, as_toml(scenario, _comment(request.log, out, model, assumed)), force=request.force)
+    warnings = list(model.warnings)
+    if isinstance(scenario.defaults.channel, Trace) and scenario.defaults.trigger.levels() > 1:
+        warnings.append("A trace loses the same packets at every power, so low power will look free.")
+    defaults = scenario.defaults.model_dump(mode="json", exclude_none=True)
+    report |= {"scenario": str(out), **defaults, "channel_assumed": assumed, "warnings": warnings}
+    return report | _plant_report(data, model)
+
+
+def _files(request: Request) -> tuple[_Files, dict[str, Any]]:
+    """How to read the two files, and the settings that are left for the scenario."""
+    paths = {"readings": request.log, "trace": request.trace}
+    tables = {name: {"file": str(path)} for name, path in paths.items() if path is not None}
+    changes = {}
+    for key, value in request.settings.items():
+        table, _, rest = key.partition(".")
+        if table in tables and rest not in ("", "file"):
+            tables[table][rest] = value
+        elif table in paths or request.log is None:
+            raise InputError(
+                f"{key} cannot be set here; it needs {'--trace' if table == 'trace' else 'a LOG'}"
+            )
+        else:
+            changes[key] = value
+    # The time may yet be found, so the settings that need one are checked as if it had been.
+    pending = "readings" in tables and "time" not in tables["readings"] and not request.choice.timeless
+    try:
+        files = _Files.model_validate(overridden(tables, {"readings.time": 1} if pending else {}))
+    except ValidationError as error:
+        raise InputError(explain(error, "fit")) from None
+    if pending and files.readings is not None:
+        files = files.model_copy(update={"readings": files.readings.model_copy(update={"time": None})})
+    return files, changes
+
+
+def _destination(log: Path, request: Request) -> Path:
+    """Checked before the fit, which takes a while."""
+    out = request.out or Path()
+    if out.is_dir():
+        out /= f"{log.stem}.toml"
+    if out.suffix.lower() == ".json":
+        raise InputError(f"{out}: a scenario is written as TOML; give --out a name that ends in .toml")
+    if out.exists() and any(path and path.exists() and out.samefile(path) for path in (log, request.trace)):
+        raise InputError(f"{out}: is the file being fitted; choose another --out")
+    if out.exists() and not request.force:
+        raise InputError(f"{out}: already exists; choose another name with --out, or pass --force")
+    return out
+
+
+def _link(channel: Trace, notify: Callable[[str], None]) -> dict[str, Any]:
+    with about(str(channel.file)):
+        trace = read_trace(channel, Path())
+    for note in named(str(channel.file), trace.notes):
+        notify(note)
+    bursts, fits = burst_lengths(trace.delivered), fit_channels(trace.delivered)
+    return {
+        "packets": len(trace.delivered),
+        "delivery_rate": float(trace.delivered.mean()),
+        "mean_burst": float(bursts.mean()) if len(bursts) else None,
+        "longest_burst": int(bursts.max(initial=0)),
+        "best": min(fits, key=lambda name: fits[name].bic),
+        "fits": {
+            name: each._asdict() | {"channel": each.channel.model_dump(mode="json")}
+            for name, each in fits.items()
+        },
+    }
+
+
+def _plant_report(data: LogData, fitted: LogModel) -> dict[str, Any]:
+    plant, held_out = fitted.plant, None
+    if fitted.overall is not None:
+        series = {label: score._asdict() for label, score in fitted.scores.items()}
+        held_out = {"from_step": fitted.split, **fitted.overall._asdict(), "series": series}
+    return {
+        "steps": len(data.readings),
+        "plant": {
+            "series": data.labels(),
+            **{name: matrix.tolist() for name, matrix in plant.model._asdict().items()},
+            "shape": plant.shape,
+            "converged": plant.converged,
+            "steps_used": plant.steps_used,
+            "R_at_resolution": plant.at_floor,
+        },
+        "held_out": held_out,
+    }
+
+
+def _comment(log: Path, out: Path, fitted: LogModel, assumed: bool) -> str:
+    lines = [
+        f"Written by `fusionbed fit`. [plant] and each sensor's C, R and offset are fitted to {log.name},",
+        f"steps 0 to {fitted.split - 1}. A state is a reading less its offset.",
+        "[defaults] is the scheme to try" + (", over an assumed link: put in your own." if assumed else "."),
+        f"Against always sending:  fusionbed run {shlex.quote(out.name)} --compare",
+    ]
+    return "\n".join(lines)

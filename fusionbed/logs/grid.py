@@ -1,0 +1,114 @@
+"""Putting times on a grid of steps. `nodes` always lists each node's rows, in the order of the file."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.arrays import Floats, Ints
+from ..scenario.readings import Readings
+from .sheet import Sheet
+from .times import DAY_S, Times
+
+LATE_PACKETS = 32
+"""A counter that falls back by up to this much belongs to a late packet, and has not wrapped around."""
+
+
+def unwrapped(values: Floats, wrap: int) -> Floats:
+    """A counter that starts again at `wrap`, as one that keeps rising."""
+    late = min(LATE_PACKETS, wrap // 4)
+    moves = (np.diff(values) + late) % wrap - late
+    return np.asarray(values[0] + np.concatenate([[0.0], np.cumsum(moves)]))
+
+
+def steps_of(
+    sheet: Sheet, times: Times, nodes: Sequence[Ints], settings: Readings
+) -> tuple[Floats, Floats, float]:
+    """Each row's time in periods since the first, its step, and the period."""
+    values = _rising(sheet, times, nodes, settings.wrap)
+    values = values - values.min()
+    period = _period(times.kind, [np.unique(values[rows]) for rows in nodes], settings.period)
+    exact = values / period
+    steps = np.floor(exact + 0.5)
+    for rows in nodes:
+        # A node that reports half-way between two steps would be thrown to either side by its jitter.
+        phase = np.exp(2j * np.pi * exact[rows]).mean()
+        centred = np.floor(exact[rows] - np.angle(phase) / (2 * np.pi) + 0.5).clip(min=0)
+        if abs(phase) > 0.5 and len(np.unique(centred)) > len(np.unique(steps[rows])):
+            steps[rows] = centred
+    return exact, steps, period
+
+
+def _rising(sheet: Sheet, times: Times, nodes: Sequence[Ints], wrap: int | None) -> Floats:
+    values = times.values.copy()
+    if wrap is not None:
+        if values.max() >= wrap:
+            raise InputError(f"readings.wrap is {wrap}, but {sheet.place(int(values.argmax()))} reaches that")
+        for rows in nodes:  # each starts in the turn that is nearest to the file's first row
+            turn = np.round((times.values[0] - values[rows[0]]) / wrap)
+            values[rows] = unwrapped(values[rows], wrap) + turn * wrap
+        return values
+    for rows in nodes if times.kind != "seconds" else ():
+        moves = np.diff(values[rows])
+        span = DAY_S if times.kind == "time of day" else np.ptp(values[rows])
+        falls = np.flatnonzero(moves < -span / 2)
+        # Rows in no order fall back all the time. A clock that starts again does so rarely, and far.
+        rare = len(falls) > 0 and (moves < 0).sum() == len(falls) < (moves > 0).sum()
+        hole = np.diff(np.unique(values[rows])).max(initial=0.0)
+        if (len(falls) and times.kind == "time of day") or (rare and hole > max(span / 2, 100)):
+            cure = (
+                f"add the date's column to readings.time, or set readings.wrap = {DAY_S}"
+                if times.kind == "time of day"
+                else "if it is a counter that starts again, set readings.wrap, and else sort the rows"
+            )
+            raise InputError(f"the time falls back at {sheet.place(rows[falls[0] + 1])}; {cure}")
+    return values
+
+
+def _period(kind: str, nodes: list[Floats], given: float | None) -> float:
+    if kind == "count":
+        return 1.0
+    spacings = np.concatenate([np.diff(times) for times in nodes])
+    if not len(spacings):
+        return given or 1.0
+    usual = float(np.quantile(spacings, 0.5, method="lower"))
+    if given is None:
+        return _estimated(nodes, spacings, usual)
+    if kind == "number" and ((usual == 1 and given != 1) or not 1 / 50 < usual / given < 50):
+        raise InputError(
+            f"the times are {usual:.6g} apart and readings.period is {given:g} seconds, so their unit is "
+            'unclear; set readings.time_unit to "count" for a counter, or to "s", "ms", "min", "h" or "days"'
+        )
+    return given
+
+
+def _estimated(nodes: list[Floats], spacings: Floats, usual: float) -> float:
+    """The roundest period that keeps neighbouring readings the right number of steps apart."""
+    # Where many readings are lost, the usual spacing is itself a few periods.
+    for guess in (usual, float(np.quantile(spacings, 0.1, method="lower"))):
+        ratio = spacings / guess
+        single = spacings[np.abs(ratio - 1) < 0.35]
+        near = ratio[ratio < 10]
+        uneven = np.abs(near - np.round(near)) > 0.25
+        if uneven.mean() < 0.2 and (near < 0.6).mean() < 0.1:
+            break
+    else:
+        low, high = np.quantile(spacings, [0.1, 0.9])
+        raise InputError(f"the times have no steady spacing ({low:.4g} to {high:.4g}); set readings.period")
+    mean, times = float(single.mean()), max(nodes, key=len)[:50_000]
+    apart = np.round(np.diff(times) / mean)
+
+    def misplaced(period: float) -> int:
+        found = np.diff(np.floor((times - times[0]) / period + 0.5))
+        return int(((found != apart) & (apart < 10)).sum())
+
+    rounded = [float(f"{mean:.{digits}g}") for digits in range(1, 8)]
+    nearby = [float(f"{mean * (1 + shift):.7g}") for shift in np.linspace(-2e-5, 2e-5, 21)]
+    return min([each for each in rounded if abs(each / mean - 1) < 0.02] + nearby, key=misplaced)
+
+
+def shortened(steps: Floats, longest_gap: int) -> tuple[Floats, int]:
+    """The steps with every gap cut to at most this many, and how many gaps were cut."""
+    filled, back = np.unique(steps, return_inverse=True)
+    excess = (np.diff(filled) - 1 - longest_gap).clip(min=0)
+    return steps - np.concatenate([[0.0], np.cumsum(excess)])[back], int(np.count_nonzero(excess))

@@ -1,0 +1,113 @@
+"""From a column of text to numbers."""
+
+from collections.abc import Collection
+
+import numpy as np
+import polars as pl
+
+from ..errors import InputError
+from ..model.arrays import Bools, Floats
+from .layout import NO_VALUE
+from .sheet import Sheet
+
+_USUAL_SENTINELS = (
+    -99999,
+    -32768,
+    -9999,
+    -999.9,
+    -999,
+    -200,
+    -127,
+    -99.9,
+    -99,
+    999.9,
+    999,
+    9999,
+    32767,
+    65535,
+)
+_LARGEST = 1e100
+
+
+def blank(cells: pl.Series, missing: Collection[str] = ()) -> Bools:
+    """Which cells say that there is no value."""
+    markers = [*NO_VALUE, *(marker.strip() for marker in missing)]
+    return np.asarray(cells.str.contains(f"(?i)^(?:{'|'.join(map(pl.escape_regex, markers))})$").to_numpy())
+
+
+def numbers(
+    sheet: Sheet, position: int, *, decimal: str | None = None, missing: Collection[str] = (), hint: str = ""
+) -> Floats:
+    """A column's numbers, with NaN for no value. Any other cell is an error, which ends with `hint`."""
+    absent = blank(sheet[position], missing)
+    cells = sheet[position]
+    if cells.str.contains("−", literal=True).any():
+        cells = cells.str.replace("−", "-", literal=True)
+    decimal = decimal or _decimal_mark(sheet, position, cells)
+    thousands = "," if decimal == "." else "."
+    marks = rf"[{thousands}'\s]"
+    unsound = np.zeros(len(cells), dtype=bool)
+    if (marked := cells.str.contains(marks)).any():
+        grouped = cells.str.contains(rf"^[-+]?[1-9]\d{{0,2}}(?:{marks}\d{{3}})+(?:[{decimal}]\d*)?$")
+        unsound = (marked & ~grouped).to_numpy()
+        cells = cells.str.replace_all(marks, "")
+    if decimal == ",":
+        cells = cells.str.replace(",", ".", literal=True)
+    values = cells.cast(pl.Float64, strict=False).to_numpy().copy()
+    values[unsound] = np.nan
+    sentinels = pl.Series(list(missing), dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
+    absent = absent | np.isin(values, sentinels.to_numpy())
+    cause = "is not a finite number" + (" with a decimal comma" if decimal == "," else "")
+    sheet.refuse(position, ~absent & ~(np.abs(values) < _LARGEST), cause + hint)
+    values[absent] = np.nan
+    return np.asarray(values)
+
+
+def likely_sentinel(values: Floats) -> float | None:
+    """A value that loggers write for "no reading", if it stands far from all the others."""
+    usual = np.isin(values, _USUAL_SENTINELS)
+    others = values[~usual & ~np.isnan(values)]
+    if not usual.any() or not len(others):
+        return None
+    low, high = others.min(), others.max()
+    far = values[usual & ((values < 2 * low - high - 10) | (values > 2 * high - low + 10))]
+    return float(far[0]) if len(far) else None
+
+
+def _shows_decimal(cells: pl.Series, mark: str) -> bool:
+    """Whether some cell can only be read with this decimal mark."""
+    other = "," if mark == "." else "."
+    number = cells.str.contains(rf"^[-+]?[\d{other}'\s]*[{mark}]\d+(?:[eE][-+]?\d+)?$")
+    return bool((number & ~_may_be_thousands(cells, mark)).any())
+
+
+def _may_be_thousands(cells: pl.Series, mark: str) -> pl.Series:
+    return cells.str.contains(rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$")
+
+
+def _decimal_mark(sheet: Sheet, position: int, cells: pl.Series) -> str:
+    """The column's own cells settle it if they can, and else the rest of the table. 1,234 alone cannot."""
+    commas = cells.str.contains(",", literal=True).any()
+    if _shows_decimal(cells.head(1000), ".") and not commas:
+        return "."
+    doubtful = _may_be_thousands(cells, ".,")
+    own = [mark for mark in ".," if _shows_decimal(cells, mark)]
+    if own:
+        other = "," if own[0] == "." else "."
+        doubtful = _may_be_thousands(cells, other)
+        if not doubtful.any() or cells.str.contains(r"\d[.,]\d{3}[.,]\d").any():
+            return own[0]
+    elif not doubtful.any():
+        return "."
+    else:
+        head = pl.concat(sheet[at].head(1000).alias("") for at in range(len(sheet.names)))
+        elsewhere = [mark for mark in ".," if _shows_decimal(head, mark)]
+        if not commas and "," not in elsewhere:
+            return "."
+        if elsewhere == [","] and not cells.str.contains(".", literal=True).any():
+            return ","
+    row = int(doubtful.to_numpy().argmax())
+    raise InputError(
+        f"{sheet.place(row)}, {sheet.label(position)}: the mark in {cells[row]!r} may be for decimals or "
+        'for thousands; set readings.decimal to "," or "."'
+    )

@@ -1,0 +1,176 @@
+"""From a log's time columns to seconds, or to counts."""
+
+import re
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Literal, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ..errors import InputError
+from ..model.arrays import Floats
+from ..scenario.readings import Readings
+from .layout import NUMBER
+from .numbers import blank, numbers
+from .sheet import Sheet
+
+DAY_S = 86_400
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "days": float(DAY_S)}
+_EPOCH_S = (6e8, 4e9)  # 1989 to 2096
+_CLOCK = (
+    r"^(?<hour>\d+):(?<minute>[0-5]\d)(?::(?<second>(?:[0-5]\d|60)(?:[.,]\d+)?))?\s*(?<half>[AP]M)?"
+    r"\s*(?<zone>Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)?$"
+)
+_DAY_FIRST, _MONTH_FIRST = ("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y")
+_PLAIN = ("%Y %m %d", "%Y%m%d", "%Y %b %d", "%d %b %Y", "%d %b %y", "%b %d %Y")
+_FORMAT_HINT = 'set readings.time_format, as in "%d.%m.%Y %H:%M"'
+
+
+class Times(NamedTuple):
+    """Each row's time, NaN where it has none. A `number` is one whose unit nothing has given."""
+
+    values: Floats
+    kind: Literal["seconds", "time of day", "count", "number"]
+
+
+def read_times(sheet: Sheet, positions: Sequence[int], settings: Readings) -> Times:
+    absent = np.logical_or.reduce([blank(sheet[position], settings.missing) for position in positions])
+    if absent.all():
+        raise InputError(f"{sheet.label(positions[0])} holds no times")
+    parts = [sheet[position] for position in positions]
+    if settings.time_format is None:
+        parts.sort(key=lambda part: ":" in part[int(absent.argmin())])  # the date goes first
+    text = parts[0]
+    for part in parts[1:]:
+        text = text + " " + part
+    # The errors quote the cells of all the time's columns together.
+    name = " ".join(str(sheet.reference(position)) for position in positions)
+    joined = Sheet([name], text.to_frame(), sheet.lines, sheet.unit)
+    joined.skip(absent, "")
+    time_format = settings.time_format or _packed_format(joined[0])
+    sample = joined[0].head(50).to_list()
+    if (
+        not time_format
+        and len(parts) == 1
+        and 2 * sum(map(bool, map(NUMBER.fullmatch, sample))) > len(sample)
+    ):
+        values = numbers(sheet, positions[0], decimal=settings.decimal, missing=settings.missing)
+        return _from_numbers(sheet, values, settings.time_unit)
+    if settings.time_unit is not None:
+        raise InputError(f"readings.time_unit applies to numbers, but the times are like {sample[0]!r:.40}")
+    found = _by_format(joined, time_format) if time_format else _by_pattern(joined, settings.day_first)
+    values = np.full(len(sheet), np.nan)
+    values[~absent] = found.values
+    return Times(values, found.kind)
+
+
+def _from_numbers(sheet: Sheet, values: Floats, unit: str | None) -> Times:
+    if unit is None:
+        middle = np.nanmedian(values)
+        fits = (
+            each for each in ("s", "ms", "us", "ns") if _EPOCH_S[0] < middle * _SECONDS[each] < _EPOCH_S[1]
+        )
+        unit = next(fits, None)
+        if unit is None:
+            return Times(values, "number")
+        sheet.remarks.append(f"The times were read as {unit} since 1970; readings.time_unit overrides that")
+    if unit == "count":
+        return Times(values, "count")
+    return Times((values - np.nanmin(values)) * _SECONDS[unit], "seconds")
+
+
+def _packed_format(text: pl.Series) -> str | None:
+    """Dates such as 20240301103000 pass for numbers, whose differences would be wrong."""
+    day = r"^(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+    for rest, time_format in (("", ""), (r"\d{4}", "%H%M"), (r"\d{6}", "%H%M%S"), (r"T\d{6}", "T%H%M%S")):
+        if text.str.contains(f"{day}{rest}$").all():
+            return f"%Y%m%d{time_format}"
+    return None
+
+
+def _by_format(sheet: Sheet, time_format: str) -> Times:
+    dated = re.search("%-?[YyFDsjdec+]", time_format)
+    text, full = (sheet[0], time_format) if dated else ("1970-01-01 " + sheet[0], f"%F {time_format}")
+    try:  # Python's ".%f" is a fraction, where polars would read nanoseconds
+        moments = text.str.to_datetime(full.replace(".%f", "%.f"), strict=False, time_unit="us")
+    except pl.exceptions.PolarsError as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"readings.time_format is {time_format!r}, which cannot be used: {cause}") from None
+    sheet.refuse(0, moments.is_null().to_numpy(), f"does not match readings.time_format, {time_format!r}")
+    microseconds = moments.dt.epoch("us").to_numpy()
+    return Times((microseconds - microseconds.min()) / 1e6, "seconds" if dated else "time of day")
+
+
+def _by_pattern(sheet: Sheet, day_first: bool | None) -> Times:
+    """Dates and times of day are parsed apart, and each different one once."""
+    text = sheet[0].str.to_uppercase()
+    dates = text.str.replace(r"[T\s,_]*\d+:.*$", "")
+    clocks = text.str.extract(r"\d+:.*$", 0).fill_null("0:00")
+    seconds = _seconds_of_day(sheet, clocks, dated=bool((dates != "").any()))
+    if (dates == "").all():
+        return Times(seconds, "time of day")
+    days = _days(sheet, dates, day_first)
+    return Times((days - days.min()) * DAY_S + seconds, "seconds")
+
+
+def _seconds_of_day(sheet: Sheet, clocks: pl.Series, *, dated: bool) -> Floats:
+    distinct = clocks.unique()
+    parts = distinct.str.extract_groups(_CLOCK).struct.unnest()
+    hour, half, zone = pl.col("hour").cast(pl.Float64), pl.col("half"), pl.col("zone")
+    hour_of_day = (
+        pl.when(half.is_null() & ((hour <= 24) | (not dated)))
+        .then(hour)
+        .when(hour <= 12)
+        .then(hour % 12 + 12 * (half == "PM").cast(pl.Float64))
+    )
+
+    def number(text: pl.Expr) -> pl.Expr:
+        return text.str.replace(",", ".").cast(pl.Float64, strict=False).fill_null(0.0)
+
+    east = 60 * number(zone.str.extract(r"(\d\d)")) + number(zone.str.extract(r"\d\d:?(\d\d)"))
+    east = pl.when(zone.str.contains("-")).then(-east).otherwise(east)
+    parts = parts.select(
+        seconds=3600 * hour_of_day + 60 * (number(pl.col("minute")) - east) + number(pl.col("second")),
+        zoned=zone.is_not_null(),
+    )
+    seconds = clocks.replace_strict(distinct, parts["seconds"]).to_numpy()
+    sheet.refuse(0, np.isnan(seconds), f"is not a time in a known form; {_FORMAT_HINT}")
+    if parts["zoned"].n_unique() > 1:
+        zoned = clocks.replace_strict(distinct, parts["zoned"]).to_numpy()
+        sheet.refuse(0, ~zoned, "has no offset from UTC, while other times do")
+    return np.asarray(seconds)
+
+
+def _days(sheet: Sheet, dates: pl.Series, day_first: bool | None) -> Floats:
+    """One spelling must fit every date. If several do, they must agree on the days between the dates."""
+    distinct = dates.unique(maintain_order=True)
+    words = distinct.str.replace(r"^(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*", "")
+    words = words.str.replace(r"([A-Z]{3})[A-Z]*", "$1").str.replace_all(r"[-/.,\s]+", " ").str.strip_chars()
+    ordered = {True: _DAY_FIRST, False: _MONTH_FIRST, None: (*_DAY_FIRST, *_MONTH_FIRST, "%y %m %d")}
+    readings = {form: _ordinals(words.to_list(), form) for form in (*_PLAIN, *ordered[day_first])}
+    whole = {form: np.array(days) for form, days in readings.items() if len(days) == len(distinct)}
+    if not whole:
+        unread = distinct[max(map(len, readings.values()))]
+        order = "" if day_first is None else f" with readings.day_first = {str(day_first).lower()}"
+        cause = f"is not a date in the form of the others, or in a known one{order}; {_FORMAT_HINT}"
+        sheet.refuse(0, (dates == unread).to_numpy(), cause)
+    days, *others = whole.values()
+    if any((other - other[0] != days - days[0]).any() for other in others):
+        year = ', or if the year is first, readings.time_format, as in "%y/%m/%d %H:%M"'
+        raise InputError(
+            f"{sheet.label(0)}: in dates such as {distinct[0]!r} and {distinct[-1]!r} the day or the month "
+            f"may come first; set readings.day_first to true or false{year if '%y %m %d' in whole else ''}"
+        )
+    return np.asarray(dates.replace_strict(distinct, pl.Series(days)).to_numpy(), dtype=float)
+
+
+def _ordinals(dates: list[str], form: str) -> list[int]:
+    """The days of the dates, up to the first that is not in this form."""
+    days = []
+    for date in dates:
+        try:
+            days.append(datetime.strptime(date, form).toordinal())
+        except ValueError:
+            break
+    return days

@@ -1,0 +1,181 @@
+"""Link traces: reading them, replaying them, and fitting channels to them."""
+
+import itertools
+import json
+
+import numpy as np
+import pytest
+from support.commands import fusionbed, fusionbed_json
+from support.logs import pattern, saved, trace_scenario
+from support.machine import real_data
+
+from fusionbed import InputError, load, simulate
+from fusionbed.logs.fit.channels import fit_channels, log_likelihood
+from fusionbed.logs.prepare import prepare
+
+WANTED = "11010011"
+FLAGS = [int(flag) for flag in WANTED]
+RECEIVED = [at for at, flag in enumerate(FLAGS) if flag]
+
+
+def lines(*rows):
+    return "".join(f"{row}\n" for row in rows)
+
+
+FORMS = {
+    "flags": (lines(*FLAGS), {}),
+    "flags in a row": (",".join(WANTED), {}),
+    "flags as matlab saves them": (lines(*(f"   {flag:.7e}" for flag in FLAGS)), {}),
+    "words": (lines("ok", *map(bool, FLAGS)), {}),
+    "losses by name": (lines("lost", *(1 - flag for flag in FLAGS)), {}),
+    "losses by setting": (lines(*(1 - flag for flag in FLAGS)), {"holds": "lost"}),
+    "beside a counter": (
+        lines("seq;Received", *(f"{k};{f}" for k, f in enumerate(FLAGS))).encode("utf-16"),
+        {},
+    ),
+    "filled cells": (
+        lines("n,rssi", *(f"{k},{'-90' * f}" for k, f in enumerate(FLAGS))),
+        {"column": "rssi", "holds": "delivered"},
+    ),
+    "numbers": (lines("id,rssi", *(f"{k + 500},-90" for k in RECEIVED)), {}),
+    "repeated and late": (lines(0, 1, 1, 6, 3, 6, 7), {}),
+    "newest first": (lines(*RECEIVED[::-1]), {}),
+    "eight bits": (lines(*((k + 252) % 256 for k in RECEIVED)), {}),
+    "sixteen bits": (lines(*((k + 65532) % 65536 for k in RECEIVED)), {}),
+    "wrap given": (lines(*((k + 996) % 1000 for k in RECEIVED)), {"wrap": 1000}),
+    "late across the wrap": (lines(254, 1, 255, 4, 5), {"wrap": 256}),
+    "stride": (lines(*(3 * k for k in RECEIVED)), {"stride": 3}),
+    "json flags": (json.dumps(FLAGS), {}),
+    "json booleans in an object": (json.dumps({"link": "a", "delivered": list(map(bool, FLAGS))}), {}),
+    "json numbers": (json.dumps([{"fCnt": k, "rssi": -90} for k in RECEIVED]), {}),
+    "json receptions": (
+        json.dumps([{"tx": {"n": 1}} | ({"rx": {"snr": 9}} if f else {}) for f in FLAGS]),
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_pattern(form, tmp_path):
+    content, fields = FORMS[form]
+    name = "trace.json" if form.startswith("json") else "trace.csv"
+    assert pattern(saved(tmp_path, content, name), **fields) == WANTED
+
+
+def test_a_counter_that_wraps_many_times(tmp_path):
+    delivered = np.random.default_rng(0).random(2000) < 0.7
+    delivered[[0, -1]] = True
+    found = pattern(saved(tmp_path, lines(*(np.flatnonzero(delivered) % 256))))
+    assert found == "".join(map(str, delivered.astype(int)))
+
+
+@pytest.mark.parametrize(
+    ("content", "fields", "cause"),
+    [
+        (lines(997, 998, 999, 0, 1), {}, "falls from 999 to 0 at line 4.*set wrap"),
+        (lines(*range(100), *range(5)), {}, "falls from 99 to 0.*restarted"),
+        (lines(*range(0, 60, 3)), {}, "multiples of 3; set stride"),
+        (lines(0, 3, 7), {"stride": 3}, "stride is 3"),
+        (lines(0, 1, 300), {"wrap": 256}, "line 3.*below wrap"),
+        (lines(*FLAGS, 2), {}, "line 9.*neither 0 nor 1"),
+        (lines("ok", *FLAGS, "NA", 1), {}, "line 10.*neither 0 nor 1"),
+        (lines(0, 1.5, 7), {}, "line 2.*not a sequence number"),
+        (lines(0, 2, 4_000_000_001), {}, "above the limit.*line 3"),
+        (lines("a,b", "1,0", "0,1"), {}, "set column to one of 'a', 'b'"),
+        (lines("seq,crc_ok", "1,1", "2,0", "5,1"), {}, "set column"),
+        (lines("seq,ok", "3,1", "2,0", "1,0"), {}, "runs backwards"),
+        (lines("n,snr", "1,5", "2,", "3,7"), {"column": "snr"}, "set holds"),
+        (lines("seq", 2, 3), {"column": "sq"}, "did you mean 'seq'"),
+    ],
+)
+def test_doubtful_traces_are_refused(content, fields, cause, tmp_path):
+    with pytest.raises(InputError, match=rf"sensors\.s\.channel: .*log\.csv: .*{cause}"):
+        pattern(saved(tmp_path, content), **fields)
+
+
+def test_a_prepared_scenario_needs_its_trace_no_more(tmp_path):
+    path = saved(tmp_path, lines(*FLAGS))
+    prepared = prepare(load(trace_scenario(path))).scenario
+    other = saved(tmp_path, lines(1, 0, 0), "other.csv")
+    path.unlink()
+    again = prepare(load(prepared.as_dict()))
+    assert (again.scenario.fingerprint(), again.notes) == (prepared.fingerprint(), ())
+    changed = prepare(load(prepared, {"sensors.s.channel.file": str(other)}))
+    assert changed.scenario.sensors[0].channel.pattern == "100"
+
+
+@pytest.mark.parametrize(
+    ("name", "fields", "packets", "rate", "burst", "longest"),
+    [
+        ("lora-link.csv", {}, 642, 497 / 642, 2.54, 15),
+        ("sigfox-link.json", {}, 1000, 0.904, 1.33, None),
+        ("sigfox-link.json", {"column": "rx.seqNumber", "stride": 3}, 1000, 0.904, 1.33, None),
+    ],
+)
+def test_real_traces_replay_with_their_published_losses(name, fields, packets, rate, burst, longest):
+    result = simulate(load(trace_scenario(real_data(name), **fields), steps=packets), runs=1)
+    lost = result.per_step["trace_p"] == result.per_step["trace_p_prior"]
+    bursts = [len(list(run)) for is_lost, run in itertools.groupby(lost) if is_lost]
+    assert result.sensors["s"].delivery_rate == pytest.approx(rate, abs=1e-12)
+    assert np.mean(bursts) == pytest.approx(burst, abs=0.005)
+    assert longest in (None, max(bursts))
+
+
+def chain_trace(to_bad, to_good, good, bad, packets):
+    moves, losses = np.random.default_rng(3).random((2, packets))
+    is_bad, delivered = False, []
+    for move, loss in zip(moves, losses, strict=True):
+        is_bad = move >= to_good if is_bad else move < to_bad
+        delivered.append(loss < (bad if is_bad else good))
+    return np.array(delivered)
+
+
+def test_chain_likelihood_equals_the_sum_over_every_path():
+    move, arrival, total = [[0.8, 0.2], [0.3, 0.7]], [0.9, 0.25], 0.0
+    for path in itertools.product((0, 1), repeat=7):
+        emitted = [arrival[s] if flag else 1 - arrival[s] for s, flag in zip(path, FLAGS, strict=False)]
+        total += (
+            [0.6, 0.4][path[0]]
+            * np.prod([move[a][b] for a, b in itertools.pairwise(path)])
+            * np.prod(emitted)
+        )
+    found = log_likelihood(np.array([0.2, 0.3, *arrival]), np.array(FLAGS[:7], dtype=bool))
+    assert found == pytest.approx(np.log(total))
+
+
+def test_independent_losses_are_called_bernoulli():
+    fits = fit_channels(chain_trace(0.5, 0.5, 0.8, 0.8, 5000))
+    assert min(fits, key=lambda name: fits[name].bic) == "bernoulli"
+    assert fits["bernoulli"].channel.arrival[0] == pytest.approx(0.8, abs=4 * (0.16 / 5000) ** 0.5)
+
+
+def test_bursts_are_recovered():
+    fits = fit_channels(chain_trace(0.1, 0.4, 1, 0, 10_000))
+    assert min(fits, key=lambda name: fits[name].bic) == "gilbert-elliott"
+    assert fits["gilbert-elliott"].channel.to_bad == pytest.approx(0.1, abs=4 * (0.09 / 8000) ** 0.5)
+    assert fits["gilbert-elliott"].channel.to_good == pytest.approx(0.4, abs=4 * (0.24 / 2000) ** 0.5)
+
+
+def test_a_hidden_chain_is_recovered():
+    truth, delivered = [0.02, 0.08, 0.95, 0.3], chain_trace(0.02, 0.08, 0.95, 0.3, 10_000)
+    hidden = fit_channels(delivered)["gilbert-elliott-hidden"]
+    # Twice the gain over the truth is chi-squared with four degrees of freedom; 18.5 is its 99.9% point.
+    assert 0 <= 2 * (hidden.log_likelihood - log_likelihood(np.array(truth), delivered)) < 18.5
+    assert hidden.channel.arrival_good > hidden.channel.arrival_bad
+
+
+@pytest.mark.parametrize("flags", ["1111", "0000", "1", "1110", "0111", "1010"])
+def test_degenerate_traces_still_get_a_channel(flags):
+    fits = fit_channels(np.array([flag == "1" for flag in flags]))
+    assert fits["bernoulli"].delivery_rate == pytest.approx(flags.count("1") / len(flags))
+    assert all(np.isfinite(fit.bic) for fit in fits.values())
+
+
+def test_fit_prints_channels_that_a_scenario_takes(tmp_path):
+    path = saved(tmp_path, lines(*np.flatnonzero(chain_trace(0.1, 0.4, 1, 0, 500)) % 100))
+    assert "set wrap" in fusionbed("fit", "--trace", path, status=2).stderr
+    printed = fusionbed("fit", "--trace", path, "--set", "trace.wrap=100").stdout.splitlines()
+    best = next(line for line in printed if line.endswith("# fits best"))
+    result = fusionbed_json("simulate", "chen", "--set", f"defaults.{best}", "--steps", 100, "--runs", 50)
+    assert "gilbert-elliott" in best
+    assert result["sensors"]["s1"]["delivery_rate"] == pytest.approx(0.8, abs=0.08)
