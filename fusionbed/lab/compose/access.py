@@ -47,7 +47,7 @@ def access_list(stack: Stack) -> str:
     rights = {
         BROKER: ([HEALTH_TOPIC], []),
         CENTER: ([run.center, packets, statuses, run.control], [*public, grants, refusals]),
-        DASHBOARD: ([*public, statuses], [run.control]),
+        DASHBOARD: (public, [run.control]),
         OBSERVER: ([*public, grants, refusals, packets, statuses, run.control], []),
     }
     for sensor, user in stack.nodes.items():

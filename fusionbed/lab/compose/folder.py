@@ -1,15 +1,12 @@
 """Writing a stack's folder: the compose file, and whatever it builds and mounts."""
 
 import hashlib
-import io
 import json
 import re
 import shutil
-import zipfile
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-
-import numpy as np
 
 from ...errors import InputError
 from ...logs.prepare import Prepared
@@ -17,6 +14,7 @@ from ...model.world import Log
 from ...scenario.checks import check_precision
 from ...scenario.loading import bundled, load
 from ...scenario.plugins import plugin_files
+from ..testbed import save_log
 from .access import secret_files
 from .file import MOUNT, Layout, compose_text
 from .image import build_context, is_checkout
@@ -27,7 +25,10 @@ Files = Mapping[str, bytes]
 
 def write_stack(stack: Stack, prepared: Prepared, out: Path, *, force: bool = False) -> list[Path]:
     """Write the stack into `out`, and return what was written there. Bad input leaves `out` untouched."""
-    check_precision(prepared.scenario, None if prepared.log is None else prepared.steps)
+    try:
+        check_precision(prepared.scenario, None if prepared.log is None else prepared.steps)
+    except InputError as error:
+        raise InputError(f"{error}. Containers run without end, so use `fusionbed run` for it") from None
     support = out / SUPPORT
     name = _bundled_name(prepared)
     scenario = {} if name else _scenario_files(prepared)
@@ -77,13 +78,9 @@ def _scenario_files(prepared: Prepared) -> dict[str, bytes]:
 
 
 def _packed(log: Log) -> bytes:
-    """As np.savez, which would take a sensor called `file` for its own argument."""
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w") as archive:
-        for sensor, readings in log.items():
-            with archive.open(f"{sensor}.npy", "w", force_zip64=True) as entry:
-                np.save(entry, readings, allow_pickle=False)
-    return packed.getvalue()
+    with tempfile.TemporaryDirectory(prefix="fusionbed-") as folder:
+        save_log(Path(folder, "log"), log)
+        return Path(folder, "log").read_bytes()
 
 
 def _digest(files: Files) -> str:
