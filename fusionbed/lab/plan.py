@@ -33,8 +33,8 @@ def plain_seconds(prepared: Prepared, runs: int) -> float:
     """A rough time for the plain code, from NumPy's cost for each call and for each number."""
     system = prepared.scenario.system
     size, components = _dimensions(system)
-    calls_s = 1e-6 * (30 + 40 * len(system.sensors) + 20 * components)
-    numbers_s = 1e-9 * (components * (60 + 4 * size**2) + size**3 / 2)
+    calls_s = 1e-6 * (80 + 100 * len(system.sensors) + 40 * components)
+    numbers_s = 1e-9 * (components * (100 + 5 * size**2) + size**3 / 2)
     return prepared.steps * (len(plain_batches(system, runs)) * calls_s + runs * numbers_s)
 
 

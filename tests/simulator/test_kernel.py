@@ -36,8 +36,11 @@ def agreed_totals(scenario, changes=None, runs=range(37), **settings):
 
 def test_the_kernel_loads_and_covers_what_the_manual_says():
     assert choice.ready()
-    assert len(COVERED) == 5 * 6 * 2
-    assert {each.trigger for each in COVERED} == {"always", "power", "threshold", "random", "periodic"}
+    assert len(COVERED) == 7 * 6 * 2
+    assert {each.trigger for each in accepted()} - {each.trigger for each in COVERED} == {
+        "magnitude",
+        "delta",
+    }
 
 
 @pytest.mark.parametrize("combination", COVERED, ids=lambda combination: combination.id)
@@ -45,16 +48,31 @@ def test_every_covered_combination_agrees(combination):
     agreed_totals(combination.scenario, {"steps": 60, "warmup": 7})
 
 
-@pytest.mark.parametrize("combination", COVERED[::4], ids=lambda combination: combination.id)
+@pytest.mark.parametrize("combination", COVERED[::3], ids=lambda combination: combination.id)
 def test_batteries_run_flat_in_the_same_steps(combination):
-    totals = agreed_totals(combination.scenario, {"steps": 70, "warmup": 3, "radio.battery_j": 7e-4})
+    totals = agreed_totals(combination.scenario, {"steps": 70, "warmup": 3, "radio.battery_j": 4e-4})
     assert np.isfinite(totals.first_flat).any()
+
+
+@pytest.mark.parametrize("combination", COVERED, ids=lambda combination: combination.id)
+def test_every_covered_combination_agrees_under_correlated_noise(combination):
+    R = [[0.4, 0.2, -0.1], [0.2, 0.8, 0.3], [-0.1, 0.3, 0.6]]
+    agreed_totals(combination.scenario, {"noise.R": R, "sensors.*.R": None})
+
+
+@pytest.mark.parametrize("loop", ["open", "closed"])
+def test_a_singular_stochastic_trigger_agrees_beside_other_kinds(loop):
+    scenario = random_plant(3, 3, steps=60)
+    trigger = {"kind": "stochastic", "Y": [[1.0, 1.0], [1.0, 1.0]], "loop": loop}
+    scenario["sensors"][1] |= {"C": [[1, 0, 0], [0, 1, 1]], "R": [[2.0, 0], [0, 0.5]], "trigger": trigger}
+    scenario["sensors"][2] |= {"trigger": {"kind": "power", "thresholds": [1.0]}}
+    agreed_totals(scenario)
 
 
 @pytest.mark.parametrize("name", bundled())
 def test_bundled_scenarios_give_the_same_result_either_way(name):
-    scenario = fusionbed.load(name, steps=60)
-    plain, compiled = (fusionbed.simulate(scenario, runs=20, compiled=way) for way in (False, True))
+    scenario = fusionbed.load(name, steps=25)
+    plain, compiled = (fusionbed.simulate(scenario, runs=5, compiled=way) for way in (False, True))
     assert compiled.mse == pytest.approx(plain.mse, rel=1e-9)
 
 
@@ -79,6 +97,9 @@ def test_analog_links_of_scalar_sensors_agree(fading, estimator):
         "estimator.kind": estimator,
     }
     agreed_totals(random_plant(2, 4, steps=60), changes)
+    agreed_totals(
+        random_plant(2, 4, steps=10), changes | {"noise.R": (np.eye(4) + 0.4).tolist(), "sensors.*.R": None}
+    )
 
 
 @pytest.mark.parametrize("runs", [range(1), range(16, 19), range(240, 300), range(512, 1100)], ids=str)

@@ -28,7 +28,7 @@ def compiled_batch(system: System, tables: Tables, runs: range, tick: Tick | Non
     flat_slots = _by_run(state.flat_slots, len(runs)).max(axis=0)
     covariance = np.empty(model.A.shape)
     lower = np.tril_indices(len(covariance))
-    covariance[lower] = covariance.T[lower] = state.P[0, :, 0]
+    covariance[lower] = covariance.T[lower] = state.P[0, : len(model.Q), 0]
     return Totals(
         steps=model.steps,
         averaged=max(model.steps - model.warmup, 0),
@@ -36,7 +36,7 @@ def compiled_batch(system: System, tables: Tables, runs: range, tick: Tick | Non
         diverged=survived < model.steps,
         first_flat=np.where(flat_slots > 0, model.steps - flat_slots, np.nan),
         sensors=_sensor_totals(system, model, state, len(runs)),
-        estimate=state.x[0, :, 0].copy(),
+        estimate=state.x[0, : len(model.A), 0].copy(),
         covariance=covariance,
         curves=dict(zip(SCORES, curves, strict=True)),
     )
@@ -44,13 +44,14 @@ def compiled_batch(system: System, tables: Tables, runs: range, tick: Tick | Non
 
 def _run(system: System, tables: Tables, runs: range, curves: Floats, tick: Tick | None) -> tuple[State, int]:
     """The last state, and the steps that led to it."""
-    model, n = tables.model, len(tables.model.A)
+    model, size = tables.model, tables.model.C.shape[1]
     state = _empty_state(model, runs)
     space = Workspace(
         curves=_zeros(BLOCK_STEPS, len(SCORES)),
         inputs=_zeros(tables.input_rows),
-        vectors=_zeros(3 * n),
-        saved_x=_zeros(n),
+        reading=_zeros(len(model.R)),
+        vectors=_zeros(max(3 * size, len(model.R))),
+        saved_x=_zeros(size),
         saved_P=_zeros(len(model.P0)),
     )
     given = _zeros(len(tables.sources), BLOCK_STEPS, len(state.real))
@@ -79,11 +80,11 @@ def _run(system: System, tables: Tables, runs: range, curves: Floats, tick: Tick
 
 
 def _empty_state(model: Model, runs: range) -> State:
-    chunks, n, sensors = -(-len(runs) // WIDTH), len(model.A), len(model.sensors)
+    chunks, size, sensors = -(-len(runs) // WIDTH), model.C.shape[1], len(model.sensors)
     state = State(
         real=_zeros(chunks, 1),
-        truth=_zeros(chunks, n),
-        x=_zeros(chunks, n),
+        truth=_zeros(chunks, size),
+        x=_zeros(chunks, size),
         P=_zeros(chunks, len(model.P0)),
         scores=_zeros(chunks, len(SCORES)),
         survived=_zeros(chunks, 1),

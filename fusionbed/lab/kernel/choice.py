@@ -13,15 +13,22 @@ from ...scenario.loading import load
 from ..batch import simulate_batch
 from ..plan import plain_seconds
 
-LOAD_SECONDS = 0.6
-"""What importing Numba and the compiled code costs, on the scale of `plain_seconds`."""
+WORTHWHILE_SECONDS = 1.5
+"""Loading the kernel takes a third of this. A shorter job gains too little to risk waiting for a compiler."""
 
 WIDEST_PRIOR = 1e7
 """Past this ratio of C P0 C' to R, two orders of rounding no longer agree to nine digits."""
 
 # Exact types, since a subclass may act otherwise.
 _ESTIMATORS = (estimators.Mmse, estimators.Intermittent)
-_TRIGGERS = (triggers.Always, triggers.Power, triggers.Threshold, triggers.Random, triggers.Periodic)
+_TRIGGERS = (
+    triggers.Always,
+    triggers.Power,
+    triggers.Threshold,
+    triggers.Random,
+    triggers.Periodic,
+    triggers.Stochastic,
+)
 _CHANNELS = (channels.Perfect, channels.Bernoulli, channels.GilbertElliott, channels.Script, channels.Trace)
 _FADING = (fading.NoFading, fading.Rayleigh, fading.Nakagami, fading.Rician)
 
@@ -36,7 +43,6 @@ def accepts(prepared: Prepared) -> bool:
     system = prepared.scenario.system
     return (
         system.emulated
-        and system.joint_noise is None
         and not system.multi_access
         and type(prepared.scenario.estimator) in _ESTIMATORS
         and all(_accepts_sensor(system, sensor) for sensor in system.sensors)
@@ -44,8 +50,8 @@ def accepts(prepared: Prepared) -> bool:
 
 
 def pays(prepared: Prepared, runs: int, jobs: int = 1) -> bool:
-    """Whether the plain code would take longer over so many such jobs than loading the kernel does."""
-    return jobs * plain_seconds(prepared, runs) > LOAD_SECONDS
+    """Whether the plain code would be slow enough, over so many such jobs, to load the kernel."""
+    return jobs * plain_seconds(prepared, runs) > WORTHWHILE_SECONDS
 
 
 def ready(notify: Callable[[str], None] | None = None) -> bool:

@@ -13,7 +13,7 @@ class _Announcer(event.Listener):
 
     def on_start(self, _: Any) -> None:
         if self._notify:
-            self._notify("Compiling the simulator's kernel. This takes a few seconds, once.")
+            self._notify("Compiling the simulator's kernel. This takes about ten seconds, once.")
         self._notify = None
 
     def on_end(self, _: Any) -> None:

@@ -65,8 +65,10 @@ def predict_covariance(A: Numbers, Q: Numbers, P: Rows, old: Rows, work: Rows, n
 
 
 @compiled
-def update(x: Rows, P: Rows, c: Numbers, r: Lanes, y: Lanes, where: Lanes, work: Rows, n: int) -> Lanes:
-    """Condition on one scalar reading in the marked lanes, and give its squared normalised innovation.
+def update(
+    x: Rows, P: Rows, c: Numbers, r: Lanes, y: Lanes, where: Lanes, work: Rows, n: int
+) -> tuple[Lanes, Lanes]:
+    """Condition on one scalar reading in the marked lanes, and give the innovation z and 1/s.
 
     Joseph's form in two passes: P ← P - K (P c)', and then P ← P - (P c - r K) K', which takes back
     what the first lost to rounding.
@@ -90,4 +92,11 @@ def update(x: Rows, P: Rows, c: Numbers, r: Lanes, y: Lanes, where: Lanes, work:
         row, gain, left = P + (i * (i + 1) >> 1), K[i], residue[i]
         for j in range(i + 1):
             row[j] = row[j] - left * K[j] - gain * residue[j]
-    return z * z * inverse
+    return z, inverse
+
+
+@compiled
+def blend(prior: Rows, P: Rows, weight: Lanes, n: int) -> None:
+    """Keep this share of the update that led from `prior` to P."""
+    for i in range(n * (n + 1) >> 1):
+        P[i] = (1.0 - weight) * prior[i] + weight * P[i]

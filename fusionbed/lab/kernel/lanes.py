@@ -35,12 +35,19 @@ def compiled(function: _Function) -> _Function:
     return cast(_Function, numba.njit(forceinline=True, **options)(function))
 
 
+def inlined(function: _Function) -> _Function:
+    """A large function with one caller. Numba would otherwise compile its code again at each level."""
+    return cast(_Function, numba.njit(inline="always")(function))
+
+
 def entry_point(function: _Function) -> _Function:
     """A function for Python to call. It lets other threads run, and is kept on disk once compiled."""
     # Numba would notice a change only in the function's own file, so the name covers all of the kernel.
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     function.__qualname__ += f"_{hashlib.sha256(sources).hexdigest()[:12]}"
-    return cast(_Function, numba.njit(error_model="numpy", nogil=True, cache=True)(function))
+    return cast(
+        _Function, numba.njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True, cache=True)(function)
+    )
 
 
 def rows(array: Any) -> Rows:
@@ -66,8 +73,18 @@ def sqrt(value: Lanes) -> Lanes:
     raise NotImplementedError("only compiled code can call this")
 
 
+def exp(value: Lanes) -> Lanes:
+    raise NotImplementedError("only compiled code can call this")
+
+
 def every(condition: Lanes) -> bool:
     raise NotImplementedError("only compiled code can call this")
+
+
+@compiled
+def rows_of(array: Any, index: int) -> Rows:
+    """rows(array[index]), without the cost of a view."""
+    return rows(array) + index * (array.strides[0] // (8 * WIDTH))
 
 
 class _LanesType(types.Type):
@@ -137,11 +154,14 @@ def _every(builder: Any, condition: Any) -> Any:
     return cgutils.is_null(builder, zeros)
 
 
-def _sqrt(builder: Any, value: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), [value]
-    )
+def _elementwise(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [value]
+        )
+
+    return emit
 
 
 def _load(builder: Any, pointer: Any, index: Any) -> Any:
@@ -173,6 +193,7 @@ for _source in (types.Array, _ROWS):
         numbers, (_source,), _NUMBERS, lambda builder, at: builder.bitcast(at, ir.DoubleType().as_pointer())
     )
 _define(rows, (types.Array,), _ROWS, lambda builder, at: builder.bitcast(at, _VECTOR.as_pointer()))
-_define(sqrt, (_LANES,), _LANES, _sqrt)
+_define(sqrt, (_LANES,), _LANES, _elementwise("sqrt"))
+_define(exp, (_LANES,), _LANES, _elementwise("exp"))
 _define(every, (_LANES,), types.boolean, _every)
 _define(spread, (types.float64,), _LANES, lambda _, value: value)

@@ -21,13 +21,17 @@ SENSOR = np.dtype(
     [
         # Its rows of `Model.C`, and of `Model.bands` and the counts.
         *((name, "i8") for name in ("first_row", "components", "first_band", "bands")),
-        # Where its streams start, or ABSENT. `wanted` is the decision of a trigger that ignores the reading.
+        # Where its streams start, or ABSENT. `wanted` is the trigger's decision, or its uniform number.
         *((name, "i8") for name in ("noise", "wanted", "loss", "fading", "receiver")),
         # On a radio link, its row of `Model.success`.
         *((name, "i8") for name in ("success", "packet_bits")),
         *((name, "f8") for name in ("empty_weight", "listen_j", "dearest_j", "battery_j")),
         # On an analog link, the receiver's noise over the mean power gain.
         ("receiver_noise", "f8"),
+        # For a stochastic trigger, its place in `Model.Y_roots`, and the first row of what silence measures.
+        *((name, "i8") for name in ("stochastic", "closed_loop", "silence_row")),
+        # Its arrival rate, and det(I + R Y)^(-1/2).
+        *((name, "f8") for name in ("arrival", "silence_scale")),
     ]
 )
 
@@ -43,7 +47,9 @@ SCORES = ("trace_p", "trace_p_prior", "error", "error_prior")
 class Model(NamedTuple):
     """A scenario as flat arrays. Symmetric matrices hold their lower triangle, row by row.
 
-    `C` and `R` are every sensor's scalar rows with independent noise, and their variances.
+    `C` and `R` are every sensor's scalar rows with independent noise, and their variances. Noise that
+    is correlated between sensors joins the state, as in `Filter`: it widens `C` and `P0`, and is made by
+    `noise_root`, which is otherwise empty, in place of `R_root`.
     """
 
     A: Floats
@@ -55,6 +61,8 @@ class Model(NamedTuple):
     C: Floats
     R: Floats
     R_root: Floats
+    noise_root: Floats
+    Y_roots: Floats
     sensors: Records
     bands: Records
     streams: Records
@@ -89,6 +97,7 @@ class Workspace(NamedTuple):
 
     curves: Floats
     inputs: Floats
+    reading: Floats
     vectors: Floats
     saved_x: Floats
     saved_P: Floats

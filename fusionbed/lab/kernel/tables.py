@@ -10,13 +10,14 @@ from ...logs.prepare import Prepared
 from ...model.arrays import Bools, Floats, Ints, square_root, symmetric
 from ...model.channels import Analog, Bernoulli, Link, Perfect, RadioLink
 from ...model.draws import BLOCK_STEPS, Draws
+from ...model.empty_slot import EmptySlot, Silence
 from ...model.estimators import Mmse
 from ...model.fading import Fading, Rayleigh
 from ...model.kalman import Observation
 from ...model.radio import packet_success
 from ...model.referee import divergence_limit
 from ...model.system import Sensor
-from ...model.triggers import Always, Banded, Sample
+from ...model.triggers import Always, Banded, Sample, Stochastic, Trigger
 from .layout import (
     ABSENT,
     BAND,
@@ -49,55 +50,92 @@ class Tables(NamedTuple):
 
 def tables(prepared: Prepared) -> Tables:
     scenario = prepared.scenario
-    system, plant = scenario.system, scenario.system.plant
-    streams, lower = _Streams(), np.tril_indices(len(plant.A))
-    streams.drawn(NORMAL, "", "normal process", len(plant.A))
-    packet_bits = sorted({sensor.radio.packet_bits for sensor in system.sensors})
-    sensors = np.zeros(len(system.sensors), SENSOR)
-    bands: list[tuple[float, ...]] = []
-    for index, sensor in enumerate(system.sensors):
-        own, radio, channel = _bands(sensor), sensor.radio, sensor.channel
-        fields = {
-            "first_row": system.rows[index].start,
-            "components": sensor.components,
-            "first_band": len(bands),
-            "bands": len(own),
-            "success": packet_bits.index(radio.packet_bits) if type(channel) is RadioLink else ABSENT,
-            "packet_bits": radio.packet_bits,
-            "empty_weight": sensor.empty_slot.weight
-            if len(own) > 1 and type(scenario.estimator) is Mmse
-            else 0,
-            "listen_j": radio.listen_j,
-            "dearest_j": radio.send_j.max() + radio.listen_j,
-            "battery_j": np.inf if radio.battery_j is None else radio.battery_j * (1.0 + 1e-12),
-            "receiver_noise": channel.noise / channel.mean_gain if type(channel) is Analog else 0.0,
-            **_inputs(sensor, streams),
-        }
-        sensors[index] = tuple(fields[name] for name in SENSOR.names or ())
-        bands += own
-    streams.drawn(NORMAL, "", "normal start", len(plant.A))
-    observations = [Observation(sensor.C, sensor.R) for sensor in system.sensors]
-    variances = np.concatenate([observation.variances[:, 0] for observation in observations])
+    system, plant, n = scenario.system, scenario.system.plant, len(scenario.system.plant.A)
+    start = scenario.estimator.start(system, 1)
+    parts = _Parts(list(start._observations), use_empty_slots=type(scenario.estimator) is Mmse)
+    parts.streams.drawn(NORMAL, "", "normal process", n)
+    sensors = [
+        parts.add(sensor, index, system.rows[index].start) for index, sensor in enumerate(system.sensors)
+    ]
+    parts.streams.drawn(NORMAL, "", "normal start", n)
+    variances = np.concatenate([observation.variances[:, 0] for observation in parts.observations])
+    prior, joint = start._belief.P[:, :, 0], system.joint_noise
     model = Model(
-        A=np.array(plant.A, order="C"),
-        Q=symmetric(plant.Q)[lower],
-        Q_root=np.array(square_root(plant.Q), order="C"),
-        x0=np.array(plant.x0),
-        P0=symmetric(plant.P0)[lower],
-        P0_root=np.array(square_root(plant.P0), order="C"),
-        C=np.array(np.vstack([observation.rows for observation in observations]), order="C"),
+        A=_fresh(plant.A),
+        Q=symmetric(plant.Q)[np.tril_indices(n)],
+        Q_root=_fresh(square_root(plant.Q)),
+        x0=_fresh(plant.x0),
+        P0=symmetric(prior)[np.tril_indices(len(prior))],
+        P0_root=_fresh(square_root(plant.P0)),
+        C=_fresh(np.vstack([observation.rows for observation in parts.observations])),
         R=variances,
-        R_root=np.sqrt(variances),
-        sensors=sensors,
-        bands=np.array(bands, BAND),
-        streams=np.array(streams.records, STREAM),
-        success=np.array([_success(bits) for bits in packet_bits]),
+        R_root=np.sqrt(variances) * (joint is None),
+        noise_root=np.empty((0, 0)) if joint is None else _fresh(square_root(joint)),
+        Y_roots=_fresh(parts.Y_roots),
+        sensors=np.array(sensors, SENSOR),
+        bands=np.array(parts.bands, BAND),
+        streams=np.array(parts.streams.records, STREAM),
+        success=np.array([_success(bits) for bits in parts.packet_bits]),
         steps=prepared.steps,
         frame_steps=system.frame_steps or 0,
         warmup=scenario.warmup,
         divergence_limit=float(divergence_limit(system)),
     )
-    return Tables(model, streams.keys, streams.sources, streams.rows)
+    return Tables(model, parts.streams.keys, parts.streams.sources, parts.streams.rows)
+
+
+def _fresh(values: Floats | list[float]) -> Floats:
+    """A writable copy in row order. Any other kind of array would be compiled for anew."""
+    return np.array(values, dtype=np.float64, order="C")
+
+
+class _Parts:
+    """The tables into which the sensors' records point."""
+
+    def __init__(self, observations: list[Observation], *, use_empty_slots: bool) -> None:
+        self.observations, self._use_empty_slots = observations, use_empty_slots
+        self._rows = sum(len(observation.rows) for observation in observations)
+        self.streams = _Streams()
+        self.bands: list[tuple[float, ...]] = []
+        self.packet_bits: dict[int, int] = {}
+        self.Y_roots: list[float] = []
+
+    def add(self, sensor: Sensor, index: int, first_row: int) -> tuple[float, ...]:
+        """The sensor's record."""
+        bands, radio, channel = _bands(sensor), sensor.radio, sensor.channel
+        rule = sensor.empty_slot if self._use_empty_slots and sensor.trigger.selective() else EmptySlot()
+        table = self.packet_bits.setdefault(radio.packet_bits, len(self.packet_bits))
+        fields = {
+            "first_row": first_row,
+            "components": sensor.components,
+            "first_band": len(self.bands),
+            "bands": len(bands),
+            "success": table if type(channel) is RadioLink else ABSENT,
+            "packet_bits": radio.packet_bits,
+            "empty_weight": rule.weight,
+            "listen_j": radio.listen_j,
+            "dearest_j": radio.send_j.max() + radio.listen_j,
+            "battery_j": np.inf if radio.battery_j is None else radio.battery_j * (1.0 + 1e-12),
+            "receiver_noise": channel.noise / channel.mean_gain if type(channel) is Analog else 0.0,
+            **_inputs(sensor, self.streams),
+            **self._stochastic(sensor.trigger, rule, self.observations[index]),
+        }
+        self.bands += bands
+        return tuple(fields.get(name, ABSENT) for name in SENSOR.names or ())
+
+    def _stochastic(self, trigger: Trigger, rule: EmptySlot, observation: Observation) -> dict[str, float]:
+        if not isinstance(trigger, Stochastic):
+            return {}
+        L, identity = square_root(np.array(trigger.Y)), np.eye(len(trigger.Y))
+        fields: dict[str, float] = {"stochastic": len(self.Y_roots), "closed_loop": trigger.uses_innovation()}
+        self.Y_roots += np.linalg.solve(observation.whiten(identity).T, L).T.flat  # readings are whitened
+        if isinstance(rule, Silence):
+            silence = Observation(L.T @ observation.C, L.T @ observation.R @ L + identity)
+            scale = np.exp(-0.5 * np.linalg.slogdet(silence.R)[1])
+            fields |= {"silence_row": self._rows, "arrival": rule.arrival, "silence_scale": scale}
+            self.observations.append(silence)
+            self._rows += len(L)
+        return fields
 
 
 class _Streams:
@@ -125,9 +163,10 @@ class _Streams:
 def _inputs(sensor: Sensor, streams: _Streams) -> dict[str, int]:
     """The kernel draws what is common. Whatever else ignores the filter is left to the plain code."""
     channel = sensor.channel
-    inputs = dict.fromkeys(("wanted", "loss", "fading", "receiver"), ABSENT)
-    inputs["noise"] = streams.drawn(NORMAL, sensor.id, "normal sensor", sensor.components)
-    if not isinstance(sensor.trigger, Always | Banded):
+    inputs = {"noise": streams.drawn(NORMAL, sensor.id, "normal sensor", sensor.components)}
+    if isinstance(sensor.trigger, Stochastic):
+        inputs["wanted"] = streams.drawn(UNIFORM, sensor.id, "uniform trigger")
+    elif not isinstance(sensor.trigger, Always | Banded):
         inputs["wanted"] = streams.given(sensor.id, partial(_wanted, sensor))
     if isinstance(channel, Bernoulli | RadioLink):
         inputs["loss"] = streams.drawn(UNIFORM, sensor.id, "uniform loss")
