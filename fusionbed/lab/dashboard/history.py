@@ -20,8 +20,8 @@ SMOOTHING_STEPS = 50
 KEPT_STEPS = SHOWN_STEPS + SMOOTHING_STEPS
 KEPT_EVENTS = 50
 
-OUTCOME_CODES = {"lost": -1, "silent": -2, "empty": -3, "unavailable": -4, "flat": -5}
-"""How a slot is sent to the page. One that was received is sent as its power level."""
+OUTCOME_CODES = {"silent": -1, "empty": -2, "unavailable": -3, "flat": -3, "lost": -4}
+"""How a slot is sent to the page. A packet that arrived is its power level, and a lost one -4 less that."""
 
 SCORES = ("error_prior", "trace_p_prior", "error", "trace_p")
 
@@ -45,20 +45,25 @@ class Event(NamedTuple):
 
 @dataclass
 class Period:
-    """A stretch of steps under the same conditions, with the sums of its scores from `averaged_from` on."""
+    """A stretch of steps under the same conditions, with the sums of its scores from `averaged_from` on.
+
+    `disturbed` says that slots were late or unavailable for reasons that the conditions do not hold.
+    """
 
     start: int
     conditions: Conditions
     averaged_from: int
     count: int = 0
+    disturbed: bool = False
     sums: dict[str, float] = field(default_factory=dict)
     bounds: Future[Bounds] | None = None
 
-    def add(self, estimate: Estimate, warmup: int) -> None:
+    def add(self, estimate: Estimate, warmup: int, *, disturbed: bool) -> None:
         """The warm-up counts only until there is something better to show."""
         if self.averaged_from < self.start + warmup <= estimate.step:
-            self.averaged_from, self.count, self.sums = estimate.step, 0, {}
+            self.averaged_from, self.count, self.sums, self.disturbed = estimate.step, 0, {}, False
         self.count += 1
+        self.disturbed |= disturbed
         for name in SCORES:
             if (value := getattr(estimate, name)) is not None:
                 self.sums[name] = self.sums.get(name, 0.0) + value
@@ -75,6 +80,8 @@ class History:
         self.periods: deque[Period] = deque()
         self.events: deque[Event] = deque(maxlen=KEPT_EVENTS)
         self.latest: Estimate | None = None
+        self.flat: set[str] = set()
+        self._late = 0
         self._sensors, self._warmup = sensors, warmup
         self._answered_in: dict[str, int] = {}
 
@@ -91,23 +98,42 @@ class History:
 
     def add(self, estimate: Estimate, status: CenterStatus) -> None:
         """`status` is the last one before it: the fusion center announces a change ahead of its step."""
-        self._follow(estimate, Conditions(status.tuning, _absences(estimate.slots, status)))
-        self.periods[-1].add(estimate, self._warmup)
+        out, unexplained = self._absences(estimate, status)
+        self._follow(estimate, Conditions(status.tuning, out))
+        late_before, self._late = self._late, sum(slot.late for slot in estimate.slots)
+        more_late = self.latest is not None and self._late > late_before
+        self.periods[-1].add(estimate, self._warmup, disturbed=unexplained or more_late)
         latency_ms = [math.nan if slot.latency_ms is None else slot.latency_ms for slot in estimate.slots]
         self.steps.append(Step(estimate.step, _for_page(estimate), np.array(latency_ms)))
         self.latest = estimate
-        for slot in estimate.slots:
-            if slot.outcome != "unavailable":
-                self._answered_in[slot.sensor] = estimate.step
         while len(self.periods) > 1 and self.periods[1].start <= self.steps[0].step:
             self.periods.popleft()
 
     def resumes_at(self, step: int) -> bool:
-        """Whether a new fusion center goes on from here. Its last step may have been recorded, but not sent."""
+        """Whether a new fusion center goes on from here. The last step recorded may be unsent."""
         if self.latest is None or not 1 <= step - self.latest.step <= 2:
             return False
         self.events.append(Event(step, "fusion center", "resumed", exact=True))
         return True
+
+    def _absences(self, estimate: Estimate, status: CenterStatus) -> tuple[dict[str, Absence], bool]:
+        """The nodes that are out, and whether any other slot was unavailable."""
+        out: dict[str, Absence] = {}
+        unexplained = False
+        for slot in estimate.slots:
+            name = slot.sensor
+            if slot.outcome != "unavailable":
+                self._answered_in[name] = estimate.step
+                (self.flat.add if slot.outcome == "flat" else self.flat.discard)(name)
+            if slot.outcome == "unavailable" and name in status.switched_off:
+                out[name] = "off"
+            elif name in self.flat:
+                out[name] = "flat"
+            elif slot.outcome == "unavailable" and name in status.missing:
+                out[name] = "missing"
+            elif slot.outcome == "unavailable":
+                unexplained = True
+        return out, unexplained
 
     def _follow(self, estimate: Estimate, conditions: Conditions) -> None:
         step = estimate.step
@@ -123,16 +149,11 @@ class History:
         self.periods.append(Period(step, conditions, averaged_from=step))
 
 
-def _absences(slots: list[SlotReport], status: CenterStatus) -> dict[str, Absence]:
-    out: dict[str, Absence] = {}
-    for slot in slots:
-        if slot.outcome == "flat":
-            out[slot.sensor] = "flat"
-        elif slot.outcome == "unavailable" and slot.sensor in status.switched_off:
-            out[slot.sensor] = "off"
-        elif slot.outcome == "unavailable" and slot.sensor in status.missing:
-            out[slot.sensor] = "missing"
-    return out
+def _code(slot: SlotReport) -> int:
+    level = slot.level or 0
+    if slot.outcome == "received":
+        return level
+    return OUTCOME_CODES[slot.outcome] - (level if slot.outcome == "lost" else 0)
 
 
 def _for_page(estimate: Estimate) -> dict[str, Any]:
@@ -142,7 +163,7 @@ def _for_page(estimate: Estimate) -> dict[str, Any]:
         "sigma": [math.sqrt(max(row[index], 0.0)) for index, row in enumerate(estimate.covariance)],
         "truth": estimate.truth,
         "frame": estimate.frame,
-        "slots": [OUTCOME_CODES.get(slot.outcome, slot.level or 0) for slot in estimate.slots],
+        "slots": [_code(slot) for slot in estimate.slots],
         "slowest_ms": max((s.latency_ms for s in estimate.slots if s.latency_ms is not None), default=None),
         **{name: getattr(estimate, name) for name in SCORES},
     }

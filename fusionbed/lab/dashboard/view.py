@@ -57,9 +57,9 @@ class View:
 
     def _nodes(self, latency_ms: list[float | None]) -> list[dict[str, Any]]:
         monitor, status, latest = self._monitor, self._monitor.status, self._monitor.history.latest
-        out: dict[str, str] = {}
+        out = dict.fromkeys(monitor.history.flat, "flat")
         if status is not None:
-            out = dict.fromkeys(status.missing, "missing") | dict.fromkeys(status.switched_off, "off")
+            out = dict.fromkeys(status.missing, "missing") | out | dict.fromkeys(status.switched_off, "off")
         names = [slot.sensor for slot in latest.slots] if latest else list(monitor.sensors)
         nodes = []
         for index, name in enumerate(names):
@@ -67,7 +67,8 @@ class View:
             nodes.append(
                 {
                     "id": name,
-                    "out": out.get(name, "flat" if slot and slot.outcome == "flat" else None),
+                    "out": out.get(name),
+                    "flat": name in monitor.history.flat,
                     "scheme": sensor and f"{sensor.trigger.kind} trigger, {sensor.channel.kind} channel",
                     "levels": sensor and sensor.trigger.levels(),
                     "battery_j": sensor and sensor.radio.battery_j,
@@ -85,6 +86,7 @@ def _period(period: Period) -> dict[str, Any]:
         "start": period.start,
         "averaged_from": period.averaged_from,
         "count": period.count,
+        "disturbed": period.disturbed,
         "means": period.means(),
         "bounds": asdict(period.bounds.result()) if period.bounds and period.bounds.done() else None,
     }

@@ -76,8 +76,11 @@ function describe(view, span, stage) {
     notes.push(`Means of ${count(period.count)} steps, from step ${count(period.averaged_from)}.`);
     if (!span.rows.at(-1).truth) notes.push("There is no ground truth to measure the error against.");
     if (bounds && bounds.verdict !== "stable") notes.push(bounds.reason);
-    else if (bounds) notes.push("The theory bounds the long-run mean of the filter's own, for the network as it is now.");
-    if (bounds?.verdict === "stable" && !bounds.exact) notes.push("This filter is approximate, so its true error can differ.");
+    else if (bounds) {
+      notes.push("The bounds are on the long-run mean of the filter's own, for the network as it is now.");
+      if (!bounds.exact) notes.push("This filter is approximate.");
+      if (period.disturbed) notes.push("Some slots were late or unavailable, which the bounds may not allow for.");
+    }
   }
   setText(byId("error-note"), notes.join(" "));
 }

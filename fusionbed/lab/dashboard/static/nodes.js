@@ -1,7 +1,7 @@
 // A row for each node: its strip, its figures and its controls.
 
 import { SettingCell, Switch } from "./controls.js";
-import { EMPTY, LOST, drawLegend, drawStrip } from "./strips.js";
+import { EMPTY, LOST, drawLegend, drawStrip, levelOf } from "./strips.js";
 import { NOTHING, byId, count, fromTemplate, joules, milliseconds, percent, setText } from "./text.js";
 
 const ROOMY_NODES = 8;
@@ -15,7 +15,7 @@ export function drawNodes(view, span) {
   build(view.nodes);
   const hasLevels = view.nodes.some((node) => node.levels > 1);
   drawLegend(hasLevels, span.rows.some((row) => row.slots.includes(EMPTY)));
-  setText(byId("high-head"), hasLevels ? "high" : "arrived");
+  setText(byId("high-head"), hasLevels ? "high" : "sent");
   const reason = view.why_no_controls ?? (view.needs_token ? "Controls are locked." : null);
   setText(byId("controls-note"), reason ?? "Edit a value or flip a switch. It applies from the next step, and is recorded.");
   view.nodes.forEach((node, index) => describe(rows[index], node, span.rows.map((row) => row.slots[index]), reason));
@@ -51,7 +51,8 @@ function build(nodes) {
   });
   byId("nodes").replaceChildren(...rows.map((row) => row.element));
   byId("nodes").classList.toggle("dense", nodes.length > ROOMY_NODES);
-  setText(byId("energy-head"), nodes.some((node) => node.battery_j) ? "battery" : "energy used");
+  const batteries = nodes.filter((node) => node.battery_j).length;
+  setText(byId("energy-head"), !batteries ? "energy used" : batteries < nodes.length ? "left, or used" : "battery");
 
   const sizes = document.documentElement.style;
   for (const [column, names] of [["link", LINK], ["trigger", TRIGGER]]) {
@@ -62,23 +63,25 @@ function build(nodes) {
     sizes.setProperty(`--${column}`, `${Math.max(52 * Math.min(inputs, 2) + 16, mixed ? 88 : 0)}px`);
   }
   const longest = Math.max(0, ...nodes.map((node) => node.id.length));
-  sizes.setProperty("--label", `${Math.min(Math.max(84, 30 + 7.5 * longest), 190)}px`);
+  sizes.setProperty("--label", `${Math.min(Math.max(84, 30 + 7.5 * longest), 140)}px`);
 }
 
 function describe({ element, part, controls }, node, slots, locked) {
   const tally = (test) => slots.filter(test).length;
-  const [arrived, lost] = [tally((code) => code >= 0), tally((code) => code === LOST)];
+  const [arrived, lost] = [tally((code) => code >= 0), tally((code) => code <= LOST)];
   element.dataset.out = node.out ?? "";
   part(".badge").hidden = !node.out;
   setText(part(".badge"), node.out ?? "");
-  setText(part(".high"), percent(tally((code) => code >= (node.levels ?? 1) - 1), slots.length));
-  setText(part(".lost"), slots.includes(EMPTY) ? NOTHING : percent(lost, arrived + lost));
+  const high = tally((code) => levelOf(code) >= (node.levels ?? 1) - 1);
+  const unknown = slots.includes(EMPTY); // a device that does not say whether it was silent or lost
+  setText(part(".high"), unknown ? NOTHING : percent(high, slots.length));
+  setText(part(".lost"), unknown ? NOTHING : percent(lost, arrived + lost));
   setText(part(".latency"), milliseconds(node.latency_ms));
   setText(part(".late"), node.late === null ? NOTHING : count(node.late));
   part(".late").classList.toggle("has-late", node.late > 0);
 
   const hasBattery = node.battery_j !== null && node.spent_j !== null;
-  const left = hasBattery && node.out !== "flat" ? Math.max(0, 1 - node.spent_j / node.battery_j) : 0;
+  const left = hasBattery && !node.flat ? Math.max(0, 1 - node.spent_j / node.battery_j) : 0;
   part(".battery").hidden = !hasBattery;
   part(".battery").classList.toggle("low", left < 0.2);
   part(".battery > i").style.width = `${100 * left}%`;

@@ -3,8 +3,11 @@
 import { Plot, colour } from "./plot.js";
 import { byId, make } from "./text.js";
 
-// As OUTCOME_CODES in history.py. A slot that was received holds its power level, from 0.
-export const [LOST, SILENT, EMPTY, UNAVAILABLE, FLAT] = [-1, -2, -3, -4, -5];
+// As OUTCOME_CODES in history.py. A packet that arrived is its power level, and a lost one LOST less that.
+export const [SILENT, EMPTY, UNAVAILABLE, LOST] = [-1, -2, -3, -4];
+
+// The power level at which a slot's packet was sent, or -1 if there was none.
+export const levelOf = (code) => (code >= 0 ? code : code <= LOST ? LOST - code : -1);
 
 export function drawStrip(canvas, span, node, index) {
   const plot = new Plot(canvas, span);
@@ -14,20 +17,24 @@ export function drawStrip(canvas, span, node, index) {
 
 function drawSlots(plot, slots, levels) {
   const { pen, height } = plot;
-  const inks = Object.fromEntries(["blue", "pale-blue", "red", "quiet"].map((name) => [name, colour(name)]));
+  const inks = Object.fromEntries(["blue", "pale-blue", "red", "quiet", "rule"].map((name) => [name, colour(name)]));
   const edge = Math.round(height * 0.1);
-  const line = Math.round(height * 0.6);
+  const line = Math.round(height * 0.56);
   const hatched = new Path2D();
   for (const [step, code] of slots) {
     const left = plot.snap(plot.x(step - 0.5));
     const cell = plot.snap(plot.x(step + 0.5)) - left;
     const width = plot.cell >= 3 ? plot.snap(plot.cell - 1.2) : cell;
+    if (code !== SILENT && code !== UNAVAILABLE) {
+      pen.fillStyle = inks.rule;
+      pen.fillRect(left, line, cell, 1);
+    }
     if (code >= 0) {
       const share = levels > 1 ? Math.min(code / (levels - 1), 1) : 1;
       const size = Math.round((line - edge) * (0.38 + 0.62 * share));
       pen.fillStyle = share === 1 ? inks.blue : inks["pale-blue"];
       pen.fillRect(left, line - size, width, size);
-    } else if (code === LOST) {
+    } else if (code <= LOST) {
       pen.fillStyle = inks.red;
       pen.fillRect(left, line + 1, width, height - edge - line - 1);
     } else if (code === EMPTY) {
@@ -40,7 +47,7 @@ function drawSlots(plot, slots, levels) {
       hatched.rect(left, edge, cell, height - 2 * edge);
     }
   }
-  if (slots.some(([, code]) => code === UNAVAILABLE || code === FLAT)) hatch(plot, hatched);
+  if (slots.some(([, code]) => code === UNAVAILABLE)) hatch(plot, hatched);
 }
 
 function hatch({ pen, width, height }, region) {
@@ -76,7 +83,5 @@ export function drawLegend(hasLevels, hasEmpty) {
   entries.forEach(([code], index) => {
     const plot = new Plot(legend.children[index].firstChild, { first: 0, last: 2 }, 0);
     drawSlots(plot, [0, 1, 2].map((step) => [step, code]), 2);
-    plot.pen.fillStyle = colour("edge");
-    if (code !== SILENT && code !== UNAVAILABLE) plot.pen.fillRect(0, Math.round(plot.height * 0.6), plot.width, 1);
   });
 }
