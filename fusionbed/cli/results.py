@@ -24,7 +24,7 @@ def print_result(
         print(
             plain(f"{scenario.title or scenario.source}: {runs}{result.steps} steps, seed {scenario.seed}\n")
         )
-        print_table(("", ""), _headlines(result), left=2, show_header=False)
+        print_table(("", ""), _headlines(scenario, result), left=2, show_header=False)
         print()
         _print_sensors(result)
         if baseline:
@@ -32,13 +32,14 @@ def print_result(
     warn(result.warnings)
 
 
-def _headlines(result: Result) -> list[tuple[str, str]]:
+def _headlines(scenario: Scenario, result: Result) -> list[tuple[str, str]]:
     spread = "" if result.mse_stderr is None else f" ± {result.mse_stderr:.2g} (standard error)"
     lines = [("diverged", f"{result.diverged_runs} of {result.runs} run(s)")] if result.diverged else []
     if result.mse is not None:
         lines.append(("mean squared error", number(result.mse) + spread))
     if result.trace_p is not None:
-        lines.append(("filter's own trace P", number(result.trace_p)))
+        exact = all(map(scenario.estimator.exact, scenario.system.sensors))
+        lines.append(("filter's own trace P", number(result.trace_p) + ("" if exact else " (approximate)")))
     if replay := result.replay:
         withheld = f"{number(replay.withheld_mse)} over {replay.withheld_readings:.0f} readings"
         lines.append(("error on withheld readings", withheld))

@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..model.arrays import Floats
-from ..model.referee import DIVERGENCE_RATIO
+from .cautions import cautions
 from .totals import CURVES, SensorTotals, Totals
-
-NIS_RANGE = (0.5, 2.0)
-"""Outside this range of the mean normalised squared innovation, the model is called wrong."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +115,7 @@ def summarise(
         replay=replay,
         slots_per_second=runs * totals.steps * len(sensors) / seconds if seconds else None,
         dropped={},
-        warnings=[*warnings, *_warnings(totals, per_run.get("mse"), replay)],
+        warnings=[*warnings, *cautions(totals, per_run, replay.nis if replay else None)],
         per_run=per_run,
         per_step={
             public: totals.curves[name][: totals.steps] / runs
@@ -162,35 +159,3 @@ def _replay(totals: Totals) -> ReplaySummary:
         reference_mse=ratio(sums["reference_error"], totals.runs * totals.averaged),
         nis=ratio(sums["nis"], sums["nis_count"]),
     )
-
-
-def _warnings(totals: Totals, mse: Floats | None, replay: ReplaySummary | None) -> list[str]:
-    warnings = []
-    if totals.diverged.any():
-        warnings.append(
-            f"{totals.diverged.sum()} of {totals.runs} run(s) diverged: the error overflowed, or passed "
-            f"{DIVERGENCE_RATIO:.0e} times the scale of the noise. No mean error is reported."
-        )
-    elif totals.averaged == 0:
-        warnings.append("The run ended within its warmup, so no mean error is reported.")
-    elif mse is not None and len(mse) >= 50 and mse.max() > max(0.1, 12 / len(mse)) * mse.sum():
-        warnings.append(
-            f"One run holds {mse.max() / mse.sum():.0%} of all the error. The tail is heavy, so neither mse "
-            f"nor its standard error can be trusted; the median over runs is {np.median(mse):.4g}."
-        )
-    flat = np.isfinite(totals.first_flat)
-    if flat.any() and not flat.all():
-        warnings.append(
-            f"A battery ran flat in {flat.sum()} of {totals.runs} runs; a lifetime needs more steps."
-        )
-    if replay and replay.nis is not None:
-        readings = totals.scores["nis_count"][0]
-        by_chance = abs(replay.nis - 1.0) < 4.0 * math.sqrt(2.0 / readings)
-        if not by_chance and not NIS_RANGE[0] <= replay.nis <= NIS_RANGE[1]:
-            size = "small" if replay.nis > 1 else "large"
-            warnings.append(
-                f"The model does not fit this log: the mean normalised squared innovation is "
-                f"{replay.nis:.3g}, not 1. Q or R is too {size}, so do not trust trace_p; "
-                "`fusionbed fit` estimates them."
-            )
-    return warnings
