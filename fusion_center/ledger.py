@@ -63,10 +63,7 @@ class Ledger:
         """If the sensor's trigger needs feedback, every earlier slot must be closed."""
         name, fields = self._scenario.sensors[index].id, dict[str, Any]()
         if self.feedback[index]:
-            belief, prediction = self.fusion.belief, self.fusion.prediction(index)
-            fields["estimate"], fields["covariance"] = belief.x[:, 0].tolist(), belief.P[:, :, 0].tolist()
-            fields["predicted"] = prediction.mean[:, 0].tolist()
-            fields["innovation_covariance"] = prediction.covariance[:, :, 0].tolist()
+            fields = packets.feedback_fields(self.fusion.belief, self.fusion.prediction(index))
         if self._scenario.sensors[index].emulated_reading:
             reading = self.fusion.world.reading(index, self.step)
             fields["reading"] = reading and packets.reading_values(reading)

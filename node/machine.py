@@ -13,7 +13,7 @@ from fusionbed.model.system import System
 from fusionbed.model.transmitter import Transmitter
 from fusionbed.model.world import Emulation, Replay
 from fusionbed.protocol.inbox import Inbox
-from fusionbed.protocol.machine import Outgoing
+from fusionbed.protocol.machine import Outgoing, client_name
 from fusionbed.protocol.messages import CenterStatus, Grant, NodeStatus, Packet, Refusal, Tuning, heartbeat_s
 from fusionbed.protocol.packets import packet_fields, tuned
 from fusionbed.protocol.topics import Topics
@@ -47,7 +47,7 @@ class Node:
     ) -> None:
         self.sensor = system.sensors[index]
         self.instance = secrets.token_hex(6)
-        self.name = f"fusionbed-{self.instance}"
+        self.name = client_name()
         self.done = False
         self.inbox = Inbox(logging.getLogger(self.sensor.id))
         self._index, self._world, self._topics, self._send = index, world, topics, send

@@ -1,5 +1,6 @@
 """The shape of a protocol state machine: messages and time in, messages out, no I/O."""
 
+import secrets
 from typing import NamedTuple, Protocol
 
 
@@ -9,11 +10,16 @@ class Outgoing(NamedTuple):
     retain: bool = False
 
 
+def client_name() -> str:
+    """An MQTT client id. It is never published, since whoever connects under it evicts its owner."""
+    return f"fusionbed-{secrets.token_hex(6)}"
+
+
 class Machine(Protocol):
     """A machine publishes through the function that it was built with. `now` is monotonic seconds."""
 
     name: str
-    """Unique among the clients of a broker, since a twin would evict it."""
+    """The MQTT client id."""
 
     done: bool
 

@@ -7,12 +7,23 @@ from typing import Any
 import numpy as np
 
 from ..model.channels import Channel
-from ..model.slots import Reading, Reception, Transmission
+from ..model.kalman import Belief
+from ..model.slots import Prediction, Reading, Reception, Transmission
 from ..model.system import Sensor
 from ..model.triggers import Trigger
 from .messages import Packet, Tuning
 
 _YES, _NO = np.ones(1, dtype=bool), np.zeros(1, dtype=bool)
+
+
+def feedback_fields(belief: Belief, prediction: Prediction) -> dict[str, Any]:
+    """The fields of a Grant for a trigger that needs feedback."""
+    return {
+        "estimate": belief.x[:, 0].tolist(),
+        "covariance": belief.P[:, :, 0].tolist(),
+        "predicted": prediction.mean[:, 0].tolist(),
+        "innovation_covariance": prediction.covariance[:, :, 0].tolist(),
+    }
 
 
 def packet_fields(sent: Transmission) -> dict[str, Any]:
