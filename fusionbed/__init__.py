@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from .lab.launcher import run
     from .lab.simulator import simulate
     from .lab.summary import Result
+    from .lab.sweep import SweepResult, sweep
     from .scenario.loading import load
     from .scenario.schema import Scenario
+    from .theory.analysis import Analysis, analyze
 
 _HOMES = {
     "load": "scenario.loading",
@@ -28,7 +30,20 @@ _HOMES = {
     "Analysis": "theory.analysis",
 }
 
-__all__ = ["FusionbedError", "InputError", "Result", "RunError", "Scenario", "load", "run", "simulate"]
+__all__ = [
+    "Analysis",
+    "FusionbedError",
+    "InputError",
+    "Result",
+    "RunError",
+    "Scenario",
+    "SweepResult",
+    "analyze",
+    "load",
+    "run",
+    "simulate",
+    "sweep",
+]
 
 
 def __getattr__(name: str) -> Any:
