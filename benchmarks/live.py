@@ -1,0 +1,162 @@
+"""Runs over Mosquitto, beside a bare echo on the same broker. Name sections to run only those."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import echo
+import psutil
+from measure import best_seconds, machine, print_table, rate, ratio
+
+import fusionbed
+from fusionbed.lab.launcher import launched
+from fusionbed.lab.record import Record
+
+SCRIPTS = Path(sys.executable).parent
+POWER = {"kind": "power", "thresholds": [1.0]}
+ROUNDS = 3
+
+
+def scenario(sensors, steps, trigger=POWER, states=2, **network):
+    def row(index):
+        return [float(state == index % states) for state in range(states)]
+
+    return {
+        "steps": steps,
+        "plant": {
+            "A": [[0.9 * one for one in row(i)] for i in range(states)],
+            "Q": [*map(row, range(states))],
+        },
+        "defaults": {
+            "trigger": trigger,
+            "channel": {"kind": "bernoulli", "arrival": [0.5, 1.0] if trigger is POWER else 0.66},
+        },
+        "sensors": [{"id": f"s{index}", "C": row(index), "R": 1.0} for index in range(sensors)],
+        "network": network,
+    }
+
+
+@contextmanager
+def mosquitto():
+    command = [SCRIPTS / "fusionbed-broker", "--engine", "mosquitto", "--port", "0", "--watch-stdin"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as broker:
+        yield json.loads(broker.stdout.readline())["url"]
+        broker.communicate()
+
+
+def slots_per_second(data, url, **options):
+    with tempfile.TemporaryDirectory() as out, launched(data, broker=url, out=out, **options) as (_, result):
+        assert not any(sensor.unavailable for sensor in result.sensors.values())
+        return result.slots_per_second
+
+
+def medians(jobs):
+    """The jobs take turns, so that a spell of load falls on all alike."""
+    rounds = [{name: job() for name, job in jobs.items()} for _ in range(ROUNDS)]
+    return {name: statistics.median(each[name] for each in rounds) for name in jobs}
+
+
+def lockstep(url):
+    port = int(url.rpartition(":")[2])
+    speeds = medians(
+        {
+            "aiomqtt echo": lambda: echo.round_trips_per_second(echo.with_aiomqtt, port, 8000),
+            "bare sockets echo": lambda: echo.round_trips_per_second(echo.with_sockets, port, 16000),
+            "power trigger": lambda: slots_per_second(scenario(4, 2000), url),
+            "no feedback (always)": lambda: slots_per_second(scenario(4, 3000, "always"), url),
+        }
+    )
+    print_table(
+        "Lockstep: 2 states, 4 node processes, record on",
+        ("what", "a second", "to aiomqtt", "to bare sockets"),
+        (
+            (
+                name,
+                rate(speed),
+                ratio(speed / speeds["aiomqtt echo"]),
+                ratio(speed / speeds["bare sockets echo"]),
+            )
+            for name, speed in speeds.items()
+        ),
+    )
+
+
+def scale(url):
+    speeds = medians(
+        {
+            "10 sensors, 10 processes": lambda: slots_per_second(scenario(10, 800), url),
+            "10 sensors, 2 processes": lambda: slots_per_second(scenario(10, 800), url, node_processes=2),
+            "1,000 sensors, 2 processes": lambda: slots_per_second(scenario(1000, 20), url, node_processes=2),
+            "10 sensors, 20 states": lambda: slots_per_second(scenario(10, 400, states=20), url),
+        }
+    )
+    speeds["100 sensors, 100 processes"] = slots_per_second(scenario(100, 100), url)
+    usual = speeds["10 sensors, 10 processes"]
+    print_table(
+        "Lockstep with the power trigger, as the network grows",
+        ("size", "µs a slot", "to the first row"),
+        ((name, f"{1e6 / speed:.0f}", ratio(usual / speed)) for name, speed in speeds.items()),
+    )
+
+
+def realtime(url):
+    rows = []
+    for slot_ms in (5, 1):
+        with launched(scenario(8, 1250, clock="realtime", slot_ms=slot_ms), broker=url) as (record, result):
+            late = sum(sensor.late + sensor.unavailable for sensor in result.sensors.values())
+            behind_ms = [1000 * row.time_s - (8 * row.step + 7) * slot_ms for row in record.steps()]
+        drift_ms = statistics.median(behind_ms[-100:]) - statistics.median(behind_ms[:100])
+        rows.append((f"{slot_ms} ms", f"{late / 10_000:.2%}", f"{drift_ms:+.2f} ms"))
+    print_table("Realtime: 8 node processes, 10,000 slots", ("slot", "late or missed", "drift"), rows)
+
+
+def startup(url):
+    def first_slot():
+        """From the command to the first grant, with a broker of its own."""
+        with tempfile.TemporaryDirectory() as out:
+            started = time.perf_counter()
+            command = [SCRIPTS / "fusionbed", "run", "--out", out]
+            with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
+                while not has_a_step(out):
+                    time.sleep(0.02)
+                seconds = time.perf_counter() - started
+                run.terminate()
+            return seconds
+
+    def help_text():
+        subprocess.run([SCRIPTS / "fusionbed", "--help"], stdout=subprocess.DEVNULL, check=True)
+
+    resident = []
+
+    def look(*_):
+        nodes = [child for child in psutil.Process().children() if "fusionbed.node" in child.cmdline()]
+        resident.extend(node.memory_info().rss for node in nodes)
+
+    fusionbed.run("demo", broker=url, progress=look)
+    rows = [
+        ("fusionbed --help", f"{best_seconds({'help': help_text}, repeats=5)['help']:.2f} s"),
+        ("the demo's first step", f"{medians({'first': first_slot})['first']:.2f} s"),
+        ("largest node process", f"{max(resident) / 1e6:.0f} MB"),
+    ]
+    print_table("Start-up and size", ("what", "measured"), rows)
+
+
+def has_a_step(folder):
+    try:
+        with Record.open(Path(folder)) as record:
+            return next(record.steps(), None) is not None
+    except fusionbed.InputError:
+        return False
+
+
+if __name__ == "__main__":
+    print(machine("paho-mqtt", "aiomqtt", "numpy"))
+    with mosquitto() as broker:
+        for section in (lockstep, scale, realtime, startup):
+            if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
+                section(broker)
