@@ -72,6 +72,7 @@ class Clock(ABC):
         if packet.step != self._ledger.step or slot is None or slot.answer is not None:
             return False
         slot.answer, slot.latency_ms = packet, round(1000.0 * (now - slot.granted_at), 3)
+        self._seats[packet.slot].online = True  # the Will of a lost connection may trail the next one's hello
         return True
 
     def _grant(self, index: int, now: float) -> None:
@@ -107,7 +108,7 @@ class Lockstep(Clock):
         """The wait runs from here too, so that several dead nodes are waited for at once."""
         if not self.link_up or now < self._excused_until:
             return
-        if not seat.suspected:
+        if seat.suspected_at is None:
             seat.suspected_at = now
             self._events.unresponsive(seat, _cause(seat), self._patience_s)
         elif now - max(seat.suspected_at, self._excused_until) >= self._patience_s:

@@ -14,12 +14,9 @@ from fusionbed.protocol.topics import Topics
 from fusionbed.scenario.faults import Action, actions
 
 from .ledger import Journal
-from .machine import FusionCenter, OnStep, Options
+from .machine import RETURN_S, FusionCenter, OnStep, Options
 from .roster import Seat
 from .tampering import Tampering
-
-RETURN_S = 60.0
-"""How long a held run waits for a node to come back. Only one that something else has killed needs it."""
 
 _LOOK_EVERY_S = 0.01
 

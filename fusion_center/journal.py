@@ -2,10 +2,11 @@
 
 import hashlib
 import os
+import sqlite3
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,8 @@ def journal(folder: Path | None, prepared: Prepared, *, run_index: int, resume: 
     with ExitStack() as stack:
         folder = folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fusionbed-")))
         stack.enter_context(_sole_writer(folder))
+        _remove_if_blank(folder / FILE_NAME)
+        stack.callback(_remove_if_blank, folder / FILE_NAME)
         if resume and (folder / FILE_NAME).exists():
             record = stack.enter_context(Record.open(folder, writing=True))
             _check_same_run(record, prepared, identity)
@@ -62,6 +65,15 @@ def _resume_ledger(
     record.set_meta(summary=None)
     record.add_event(done, "resumed", {})
     return True
+
+
+def _remove_if_blank(path: Path) -> None:
+    """A kill or a full disk while the record is being made leaves a file that would block every restart."""
+    with suppress(sqlite3.Error, OSError):
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=rw", uri=True)) as database:
+            database.execute("SELECT 1 FROM sqlite_master")  # undoes a half-written first transaction
+        if path.stat().st_size == 0:
+            path.unlink()
 
 
 def _close_new(record: Record) -> None:

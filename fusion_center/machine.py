@@ -28,8 +28,8 @@ LISTEN_S = 0.05
 ECHO_S = 2.0
 """A broker that has not passed the fusion center its own status for this long is taken to be away."""
 
-REJOIN_S = 5.0
-"""The least that a restarted fusion center waits for the nodes, which may be backing off."""
+RETURN_S = 60.0
+"""The wait for a node that is due back after a fault. Only one that something else has killed uses it up."""
 
 OnStep: TypeAlias = Callable[[StepRow, list[SlotRow], float], None]
 
@@ -211,7 +211,7 @@ class FusionCenter:
 
     def _start_anyway_at(self) -> float:
         if self._options.restarted:
-            return self._waiting_since + max(self._network.patience_s, REJOIN_S)
+            return self._waiting_since + RETURN_S
         return math.inf if self._options.wait_for_all else self.roster.last_arrival + self._network.patience_s
 
     def _not_awaited(self) -> Collection[str]:
@@ -243,7 +243,7 @@ class FusionCenter:
         self._begin_step(now)
 
     def _go_without(self, seat: Seat) -> None:
-        self._events.went_missing(seat, f"it did not join in {self._network.patience_s:g} s")
+        self._events.went_missing(seat, "it did not join in time")
 
     def _begin_step(self, now: float) -> None:
         self._clock.begin_step(now)
@@ -271,7 +271,7 @@ class FusionCenter:
         self._on_step(row, slots, now)
 
     def _missing(self) -> list[str]:
-        return [seat.id for seat in self.roster.seats if seat.absent or seat.suspected or not seat.instance]
+        return [seat.id for seat in self.roster.seats if seat.missing]
 
     def _announce(self, now: float) -> None:
         self._status_at, self._events.news = now + self._status_every_s, False

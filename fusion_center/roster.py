@@ -14,8 +14,8 @@ _MOST_CHALLENGERS = 16
 class Seat:
     """`absent` is the fusion center's decision to go on without the node.
 
-    That ends when the node speaks, unless a fault has `barred` it. `challengers` are other nodes that
-    claim the seat, each with the time at which it first did.
+    That ends when the node speaks, unless a fault has `barred` it. `suspected_at` is when it was found
+    dead. `challengers` are other nodes that claim the seat, each with the time at which it first did.
     """
 
     id: str
@@ -24,19 +24,18 @@ class Seat:
     online: bool = False
     reports: bool = False
     heard_at: float = -math.inf
-    suspected_at: float = -math.inf
+    suspected_at: float | None = None
     absent: bool = False
     barred: bool = False
     challengers: dict[str, float] = field(default_factory=dict)
 
     @property
-    def suspected(self) -> bool:
-        """Found dead, and still waited for."""
-        return self.suspected_at > self.heard_at
+    def missing(self) -> bool:
+        return self.absent or self.suspected_at is not None or self.instance is None
 
 
 class Roster:
-    """`refuse` is given the seat, the instance and the reason; `rejoined`, a seat that was absent."""
+    """`refuse` is given the seat, the instance and the reason; `rejoined`, a seat that was missing."""
 
     def __init__(
         self,
@@ -76,10 +75,10 @@ class Roster:
         return True
 
     def heard(self, seat: Seat, now: float) -> None:
-        """A sign of life from the holder. Only a status undoes its Will, which a packet may trail."""
+        """A sign of life from the holder. It does not undo a Will, which a late packet may trail."""
         seat.heard_at = now
-        if seat.absent and seat.online and not seat.barred:
-            seat.absent = False
+        if (seat.absent or seat.suspected_at is not None) and seat.online and not seat.barred:
+            seat.absent, seat.suspected_at = False, None
             self._rejoined(seat)
 
     def challenged(self, seat: Seat, instance: str, now: float) -> None:

@@ -40,14 +40,15 @@ def run(
     run_id: str | None = None,
     out: str | Path | None = None,
     resume: bool = False,
+    node_processes: int | None = None,
     progress: Callable[[int, int], None] | None = None,
     notify: Callable[[str], None] | None = None,
 ) -> Result:
     """Run a scenario over `broker` (mqtt://HOST:PORT), or over one that is started on loopback.
 
     In lockstep the result equals that of `simulate` with one run. `out` is a folder for the record, and
-    `resume` goes on from the record in it. `progress` is told the steps done and the steps in all, and
-    `notify` what the services have to say.
+    `resume` goes on from the record in it. `node_processes` makes the sensors share that many processes.
+    `progress` is told the steps done and the steps in all, and `notify` what the services have to say.
     """
     with launched(
         scenario,
@@ -56,6 +57,7 @@ def run(
         run_id=run_id,
         out=out,
         resume=resume,
+        node_processes=node_processes,
         progress=progress,
         notify=notify,
     ) as (_, result):

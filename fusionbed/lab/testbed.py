@@ -56,7 +56,7 @@ class Testbed:
         self._center: Child | None = None
         self._dashboard: Child | None = None
         self._restarts = sched.scheduler()
-        self._running = False
+        self._running = self._interrupted = False
         # The fusion center first finds out if the run id is taken, and which nodes a fault keeps away.
         self._nodes_wait = plan.may_clash or (plan.resume and any(f.is_outage for f in scenario.faults))
         self.url = plan.broker or ""
@@ -77,7 +77,7 @@ class Testbed:
             self._nodes.start(self.url)
 
     def watch(self) -> None:
-        while True:
+        while not self._interrupted:
             next_restart_s = self._restarts.run(blocking=False)
             match self._children.next_event(min(next_restart_s or 0.5, 0.5)):
                 case Said(_, {"steps_done": int(done)}):
@@ -100,6 +100,7 @@ class Testbed:
 
     def interrupt(self) -> None:
         """Stop the fusion center first, so that the record ends on a step in which every node was there."""
+        self._interrupted = True
         self._children.stop([self._center] if self._center else [], grace_s=20.0)
 
     def close(self) -> None:
@@ -159,9 +160,15 @@ class Testbed:
 
     def _write_inputs(self) -> None:
         scenario, log, _ = self._plan.prepared
-        (self._plan.scratch / "scenario.json").write_text(json.dumps(scenario.as_dict()), "utf-8")
-        if log is not None:
-            save_log(self._plan.scratch / "log.npz", log)
+        scratch = self._plan.scratch
+        try:
+            (scratch / "scenario.json").write_text(json.dumps(scenario.as_dict()), "utf-8")
+            if log is not None:
+                save_log(scratch / "log.npz", log)
+        except OSError as error:
+            raise RunError(
+                f"{scratch}: cannot be written: {error.strerror}; set TMPDIR to another disk"
+            ) from None
 
     def _start_broker(self, port: int) -> None:
         arguments = ["--port", port, "--watch-stdin"]

@@ -40,8 +40,8 @@ class Inbox:
             self._logged[reason] = now
             # Repeats are normal after a slow answer. %r keeps text from the wire on one harmless line.
             level = logging.DEBUG if reason == "stale" else logging.WARNING
-            text = "dropped a %s message on %.150r: %.150r (%d so far)"
-            self._log.log(level, text, reason, topic, detail, self.dropped[reason])
+            text = "dropped a message on %.150r as %s: %.150r (%d so far)"
+            self._log.log(level, text, topic, reason, detail, self.dropped[reason])
 
 
 def diagnose(error: ValidationError) -> tuple[Reason, str]:

@@ -1,10 +1,24 @@
-"""Scenarios in which any slip of the protocol shows, and the comparison of two records."""
+"""Scenarios in which any slip of the protocol shows, what they must give, and processes to break."""
+
+import json
+import os
+import signal
+import sqlite3
+import subprocess
+import tempfile
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
-from fusionbed import simulate
+from fusionbed import load, simulate
+from fusionbed.errors import InputError
 from fusionbed.lab.record import Record
+from fusionbed.model.fusion import Fusion
+from fusionbed.model.transmitter import Transmitter
+
+from .commands import script, wait_until
 
 BURSTS = {"kind": "gilbert-elliott", "to_bad": 0.2, "to_good": 0.3}
 FEEDBACK = {"kind": "threshold", "threshold": 0.7}
@@ -37,6 +51,8 @@ LMMSE = {
     "defaults": {"channel": {"kind": "dropout", "arrival": 0.7}},
     "sensors": [{"id": "s1", "C": 1.0, "R": 0.5}, {"id": "s2", "C": 1.0, "R": 1.0}],
 }
+PACED = {"kind": "delay", "messages": "grants", "step": 0, "delay_ms": 5}
+"""A fault that changes no lockstep result, and keeps a run without end from using a whole core."""
 
 
 def replay(folder, steps):
@@ -92,3 +108,89 @@ def events(folder, *kinds):
 def steps_with(outcome, sensor, folder):
     with Record.open(folder) as record:
         return [slot.step for slot in record.slots() if (slot.sensor, slot.outcome) == (sensor, outcome)]
+
+
+def without(scenario, outages):
+    """Each step's estimate, straight from the model, when sensors miss the given ranges of steps."""
+    loaded = load({**scenario, "faults": []})
+    system, estimates = loaded.system, []
+    fusion = Fusion(system, loaded.estimator, range(1))
+    transmitters = [Transmitter(sensor, system.seed, range(1)) for sensor in system.sensors]
+    for step in range(loaded.steps):
+        for index, transmitter in enumerate(transmitters):
+            if step not in outages.get(transmitter.sensor.id, ()):
+                sent = transmitter.slot(step, fusion.world.reading(index, step), fusion.prediction(index))
+                fusion.fuse(index, sent.reception)
+        estimates.append(fusion.close_step().belief.x[:, 0])
+    return np.array(estimates)
+
+
+def estimates(folder):
+    with Record.open(folder) as record:
+        return np.array([row.estimate for row in record.steps()])
+
+
+def steps_done(folder):
+    try:
+        with Record.open(folder) as record:
+            return record.database.execute("SELECT count(*) FROM steps").fetchone()[0]
+    except (InputError, sqlite3.OperationalError):  # it is being created or closed
+        return 0
+
+
+def go_on(folder, steps=5):
+    """Wait until the run has recorded some more steps."""
+    goal = steps_done(folder) + steps
+    wait_until(lambda: steps_done(folder) >= goal, f"step {goal}")
+
+
+def saved(scenario, folder):
+    with tempfile.NamedTemporaryFile("w", dir=folder, suffix=".json", delete=False) as file:
+        json.dump(scenario, file)
+    return file.name
+
+
+class Service:
+    """One of the installed commands in the background. `said()` is its standard error so far."""
+
+    def __init__(self, folder, name, *arguments):
+        descriptor, self._log = tempfile.mkstemp(dir=folder, suffix=".log")
+        self.process = subprocess.Popen(
+            [script(name), *map(str, arguments)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=descriptor,
+            env={**os.environ, "TMPDIR": str(folder)},
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+        os.close(descriptor)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.end(signal.SIGKILL)
+
+    def said(self):
+        return Path(self._log).read_text()
+
+    def wait_for(self, words):
+        wait_until(lambda: words in self.said(), repr(words))
+
+    def end(self, number=None):
+        """Send the signal, if any, and give the exit status."""
+        if number:
+            self.process.send_signal(number)
+        status = self.process.wait(60)
+        assert "Traceback" not in self.said(), self.said()
+        return status
+
+    def descendants(self):
+        return psutil.Process(self.process.pid).children(recursive=True)
+
+
+def is_running(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

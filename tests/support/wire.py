@@ -4,7 +4,7 @@ import heapq
 import itertools
 import random
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 
 from fusionbed.fusion_center.faulted import FaultedCenter
 from fusionbed.fusion_center.journal import resume
@@ -20,7 +20,8 @@ from fusionbed.scenario.loading import load
 
 TOPICS = Topics("wire")
 HOP_S = 0.0005
-MOST_EVENTS = 500_000
+MOST_EVENTS = 200_000
+_matches = cache(topic_matches_sub)
 
 
 @dataclass(eq=False)
@@ -72,8 +73,10 @@ class Wire:
         client.frozen = True
         self.after(seconds, thaw)
 
-    def disconnect(self, client, seconds):
+    def disconnect(self, client, seconds, *, will=True):
         if client.online:
+            if will:
+                self.publish(*client.machine.will())
             client.online = False
             self._call(client, client.machine.disconnected)
             self.after(seconds, partial(self._connect, client))
@@ -82,7 +85,7 @@ class Wire:
         self._retained.clear()
         self._broker_back_at = self.now + down_s
         for client in self._clients:
-            self.disconnect(client, down_s + self._random.random())
+            self.disconnect(client, down_s + self._random.random(), will=False)
 
     def publish(self, topic, payload, retain=False):
         self.published.append((self.now, topic, payload))
@@ -122,7 +125,7 @@ class Wire:
                 self._offer(client, topic, payload)
 
     def _offer(self, client, topic, payload):
-        if not client.online or not any(topic_matches_sub(s, topic) for s in client.machine.subscriptions()):
+        if not client.online or not any(_matches(s, topic) for s in client.machine.subscriptions()):
             return
         receive, draw = partial(client.machine.receive, topic, payload), self._random.random
         for _ in range(1 + (draw() < self._duplication)):
