@@ -93,7 +93,8 @@ def log_scale(axes: Any, which: str = "y") -> None:
     getattr(axes, f"set_{which}scale")("log")
 
     def label(value: float, _: int | None = None) -> str:
-        if 1e-3 <= value < 1e5:
+        low, high = sorted(axis.get_view_interval())
+        if low > 1e-4 and high < 1e5:
             return f"{value:g}"
         mantissa, exponent = f"{value:.0e}".split("e")
         return (
@@ -111,9 +112,18 @@ def log_scale(axes: Any, which: str = "y") -> None:
     axis.set_minor_formatter(ticker.FuncFormatter(minor_label))
 
 
+def settle(figure: Figure) -> None:
+    """Fix the layout now. Saving would work it out again for each format, and draw twice to do so."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        with matplotlib.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+            figure.set_layout_engine(None)
+
+
 def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:
     """Write `stem.png` and `stem.pdf`, with no date in them. They replace what is there."""
     paths = [stem.with_name(f"{stem.name}.{ending}") for ending in formats]
+    settle(figure)
     for path, ending in zip(paths, formats, strict=True):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,0 +1,115 @@
+"""A sweep's table, arranged as the curves of its figures."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.lines import Line2D
+
+from ...model.arrays import Bools, Floats
+from ..figure_style import literal, series_style
+from .formats import CurveTheory, Plan
+from .plan import drawn_curves
+from .reading import curve_label, key_label, value_label
+from .result import Row
+from .theory import is_arrival_rate, is_logarithmic
+from .vary import is_number
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Points in order of x, which is a position 0, 1, 2 where the values are not numbers."""
+
+    label: str
+    style: dict[str, Any]
+    x: Floats
+    rows: list[Row]
+    theory: CurveTheory | None
+
+    def column(self, name: str) -> Floats:
+        """NaN where there is no number."""
+        return np.array([value if is_number(value := row.get(name)) else np.nan for row in self.rows], float)
+
+    def where(self, name: str, value: object) -> Bools:
+        return np.array([row.get(name) == value for row in self.rows])
+
+    def energy_mj(self) -> Floats:
+        """Per step, so that runs of different lengths compare. A diverged point has none."""
+        return np.where(
+            self.where("status", "ok"), 1e3 * self.column("energy_j") / self.column("steps"), np.nan
+        )
+
+    def bounds(self) -> tuple[Floats, Floats, Floats]:
+        """x, and the lower and upper bounds on the prior covariance's trace."""
+        if self.theory is None:
+            return self.x, self.column("lower_bound"), self.column("upper_bound")
+        theory = self.theory
+        return np.array(theory.x), np.array(theory.lower, float), np.array(theory.upper, float)
+
+    def critical(self) -> tuple[float, float] | None:
+        """The span in which stability is lost: one value twice, unless the theory leaves a gap."""
+        edges = self.theory.edges if self.theory else []
+        verdicts = {verdict for edge in edges for verdict in (edge.below, edge.above)}
+        return (edges[0].x, edges[-1].x) if {"stable", "unstable"} <= verdicts and len(edges) <= 2 else None
+
+
+@dataclass(frozen=True)
+class Chart:
+    """`ticks` names the positions where the values are not numbers."""
+
+    curves: list[Curve]
+    x_label: str
+    x_is_rate: bool
+    x_is_log: bool
+    ticks: list[str] | None
+    runs: int
+
+    def has(self, name: str) -> bool:
+        return any(np.isfinite(curve.column(name)).any() for curve in self.curves)
+
+    def energy_differs(self) -> bool:
+        energy = np.concatenate([curve.energy_mj() for curve in self.curves])
+        energy = energy[np.isfinite(energy)]
+        return bool(len(energy) and energy.max() > 1.02 * energy.min())
+
+    def has_quantiles(self) -> bool:
+        return self.runs >= 5 and self.has("mse_median")
+
+    def bounded(self) -> list[Curve]:
+        """The curves for which the theory has a bound."""
+        return [
+            curve
+            for curve in self.curves
+            if np.isfinite(curve.bounds()[1:]).any() and np.isfinite(curve.column("trace_p_prior")).any()
+        ]
+
+    def key(self) -> dict[str, Any]:
+        line: Any = "none" if self.ticks else "-"
+        return {c.label: Line2D([], [], linestyle=line, **c.style) for c in self.curves if c.label}
+
+
+def chart_of(plan: Plan, rows: Sequence[Row], theory: Mapping[str, CurveTheory]) -> Chart:
+    keys, xs = list(plan.vary), plan.vary[plan.x_key]
+    numeric = all(map(is_number, xs))
+    named = [i for i, key in enumerate(keys) if key != plan.x_key and len(plan.vary[key]) > 1]
+    planned = drawn_curves(plan)
+    curves: list[Curve] = []
+    for index, each in enumerate(planned):
+        values = plan.points[each.points[0]].values
+        label = literal(curve_label([keys[i] for i in named], [values[i] for i in named]), 150)
+        if any(curve.label == label for curve in curves):
+            label = f"{label} ({index + 1})"
+        side_by_side = (index - (len(planned) - 1) / 2) * min(0.15, 0.7 / len(planned))
+        x = np.array(xs if numeric else np.arange(len(xs)) + side_by_side, dtype=np.float64)
+        order = np.argsort(x)
+        ordered = [rows[each.points[i]] for i in order]
+        curves.append(Curve(label, series_style(index), x[order], ordered, theory.get(each.id or "")))
+    return Chart(
+        curves=curves,
+        x_label=literal(key_label(plan.x_key)),
+        x_is_rate=is_arrival_rate(plan.x_key),
+        x_is_log=numeric and is_logarithmic(sorted(xs)),
+        ticks=None if numeric else [literal(value_label(value), 60) for value in xs],
+        runs=plan.runs,
+    )

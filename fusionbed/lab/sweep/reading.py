@@ -1,0 +1,104 @@
+"""A sweep in words, for the terminal, the figures and the report."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ...scenario.overrides import parse_value
+from .formats import Cell
+from .result import SweepResult
+from .theory import is_arrival_rate
+from .vary import cell, is_number
+
+_QUANTITIES = {
+    "mean_snr_db": "mean SNR (dB)",
+    "distance_m": "distance (m)",
+    "mean_gain": "mean power gain",
+    "to_bad": "chance of entering a burst",
+    "to_good": "chance of leaving a burst",
+    "battery_j": "battery (J)",
+    "slot_ms": "slot (ms)",
+    "thresholds": "threshold",
+    "rate": "send rate",
+    "m": "Nakagami m",
+    "k": "Rician K",
+}
+
+
+def key_label(key: str) -> str:
+    """`sensors.s1.channel.mean_snr_db` is "mean SNR (dB), s1"."""
+    parts = key.split(".")
+    if parts[0] not in ("defaults", "sensors") or len(parts) < 2 + (parts[0] == "sensors"):
+        return key
+    owner = [parts[1]] if parts[0] == "sensors" and parts[1] != "*" else []
+    parts = parts[1 + (parts[0] == "sensors") :]
+    index: list[str] = []
+    while len(parts) > 1 and parts[-1].isdecimal():
+        index.insert(0, parts.pop())
+    if is_arrival_rate(key):
+        return ", ".join(["packet arrival rate" + "".join(f" at power level {i}" for i in index), *owner])
+    name = parts[-2] if parts[-1] == "kind" and len(parts) > 1 else parts[-1]
+    return ", ".join([_QUANTITIES.get(name, name) + "".join(f"[{i}]" for i in index), *owner])
+
+
+def value_label(value: Any) -> str:
+    """`{ kind = "nakagami", m = 2 }` is "nakagami (m = 2)"."""
+    if is_number(value):
+        return f"{value:.6g}"
+    if isinstance(value, list):
+        return value_label(value[0]) if len(value) == 1 else f"[{', '.join(map(value_label, value))}]"
+    if not isinstance(value, dict):
+        return value if isinstance(value, str) else str(cell(value))
+    fields = ", ".join(f"{name} = {value_label(item)}" for name, item in value.items() if name != "kind")
+    if "kind" not in value or list(value) in (["kind", value["kind"]], [value["kind"], "kind"]):
+        return fields
+    return f"{value['kind']} ({fields})" if fields else str(value["kind"])
+
+
+def curve_label(keys: Sequence[str], values: Sequence[Any]) -> str:
+    """A kind speaks for itself; a number needs its key."""
+    return ", ".join(
+        value_label(value) if isinstance(value, str | dict) else f"{key_label(key)} = {value_label(value)}"
+        for key, value in zip(keys, values, strict=True)
+    )
+
+
+def error_column(result: SweepResult) -> str:
+    """The true error where it is known; in a replay, the distance to the filter that received everything."""
+    return "replay.reference_mse" if "replay.reference_mse" in result.rows[0] else "mse"
+
+
+def number(value: Cell) -> str:
+    return f"{value:.4g}" if is_number(value) else "–"
+
+
+def short_table(result: SweepResult) -> tuple[list[str], list[list[str]]]:
+    columns = {"mse": "mse", "mse_ci_low": "95% from", "mse_ci_high": "to", "mse_median": "median"}
+    if error_column(result) != "mse":
+        columns = {"replay.reference_mse": "reference_mse", "replay.withheld_mse": "withheld_mse"}
+    columns |= {"trace_p": "trace P", "energy_j": "energy (J)"}
+    rows = [
+        [
+            *(value_label(_value(row[key])) for key in result.keys),
+            str(row.get("doubt") or row["status"]),
+            *(number(row.get(name)) for name in columns),
+        ]
+        for row in result.rows
+    ]
+    return [*result.keys, "status", *columns.values()], rows
+
+
+def critical_lines(result: SweepResult) -> list[str]:
+    lines = []
+    for edge in result.critical:
+        x_key = str(edge["key"])
+        others = [key for key in result.keys if key != x_key]
+        curve = curve_label(others, [_value(edge[key]) for key in others])
+        lines.append(
+            f"theory{f' for {curve}' if curve else ''}: {edge['below']} below {x_key} = "
+            f"{edge[x_key]:.3g}, {edge['above']} above"
+        )
+    return lines
+
+
+def _value(text: Cell) -> Any:
+    return parse_value(text) if isinstance(text, str) else text
