@@ -1,0 +1,134 @@
+"""The figures of a run's estimate: against the truth, and against its own covariance."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ...model.arrays import Floats
+from ..figure_style import COLOURS, GUIDE, PAGE_IN, log_scale, new_figure
+from .history import History, bin_width, binned
+
+CLOSE_UP_STEPS = 120
+_BLUE, _ORANGE = COLOURS[:2]
+_BAND: dict[str, Any] = {"color": _BLUE, "alpha": 0.22, "linewidth": 0}
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+def state_name(index: int) -> str:
+    """Counted from 0, as in the exported columns."""
+    return f"x{index}".translate(_SUBSCRIPTS)
+
+
+def close_up_steps(history: History, frame_steps: int | None) -> int:
+    """The first steps, until a growing state would shrink the band to nothing or the frame shifts."""
+    steps = min(history.steps, CLOSE_UP_STEPS)
+    if frame_steps is None:
+        return steps
+    moved = np.abs(history.estimate[:steps] - history.estimate[0])
+    far = np.flatnonzero((moved > 40 * np.median(history.sigma[:steps], axis=0)).any(axis=1))
+    return min(steps, frame_steps, max(int(far[0]), 10) if len(far) else steps)
+
+
+def estimate_figure(history: History, states: Sequence[int], close_up: int) -> Figure:
+    figure = new_figure(PAGE_IN, 0.85 + (1.15 if len(states) <= 3 else 0.9) * len(states))
+    grid = figure.subplots(len(states), 2, sharex="col", squeeze=False)
+    steps = np.arange(close_up)
+    for (near, whole), state in zip(grid, states, strict=True):
+        x, band = history.estimate[:, state], 2 * history.sigma[:, state]
+        near.fill_between(steps, (x - band)[:close_up], (x + band)[:close_up], label="±2σ", **_BAND)
+        near.plot(x[:close_up], color=_BLUE, label="estimate", marker="." if close_up < 3 else None)
+        near.set_ylabel(state_name(state))
+        if history.truth is None:
+            _whole_estimate(whole, x, band)
+        else:
+            truth = history.truth[:, state]
+            near.plot(truth[:close_up], color="black", linewidth=0.8, linestyle=(0, (3, 1.2)), label="truth")
+            _whole_error(whole, truth - x, band)
+    grid[0, 0].set_title(f"The first {close_up:,} steps")
+    grid[0, 1].set_title(
+        "The whole run: " + ("estimate" if history.truth is None else "truth minus estimate")
+    )
+    for axes in grid[-1]:
+        step_axis(axes)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
+
+
+def _whole_estimate(axes: Axes, x: Floats, band: Floats) -> None:
+    """A long run is drawn by the extremes of each stretch, so that no outlier is thinned away."""
+    width = stretch(len(x))
+    axes.fill_between(*_extremes(x - band, x + band, width), **_BAND)
+    axes.fill_between(*_extremes(x, x, width), color=_BLUE, linewidth=0.7)
+
+
+def _whole_error(axes: Axes, error: Floats, band: Floats) -> None:
+    """Where the steps are too many to see, twice the error's RMS is what should match the band."""
+    width = stretch(len(error))
+    steps, square = binned(band**2, width)
+    axes.fill_between(steps, -np.sqrt(square), np.sqrt(square), **_BAND)
+    if width == 1:
+        axes.plot(error, color="black", linewidth=0.4)
+        return
+    twice = 2 * np.sqrt(binned(error**2, width)[1])
+    axes.plot(steps, np.transpose([-twice, twice]), color="black", linewidth=0.6)
+    axes.plot(steps, np.transpose(_extremes(error, error, width)[1:]), color="#999999", linewidth=0.5)
+
+
+def _extremes(low: Floats, high: Floats, width: int) -> tuple[Floats, Floats, Floats]:
+    return *binned(low, width, np.fmin), binned(high, width, np.fmax)[1]
+
+
+def stretch(steps: int) -> int:
+    """How many steps one point of the whole run stands for."""
+    return 1 if steps <= 2500 else bin_width(steps, 250)
+
+
+def consistency_figure(history: History, width: int) -> Figure:
+    """Each point is a mean over `width` steps."""
+    figure, scores = new_figure(PAGE_IN, 2.2), history.scores
+    ratio, name = None, ""
+    if history.nees is not None:
+        ratio, name = binned(history.nees, width), "Normalised squared error, per state"
+    elif "nis" in scores:
+        (steps, nis), count = binned(scores["nis"], width), binned(scores["nis_count"], width)[1]
+        ratio, name = (steps, nis / np.where(count > 0, count, np.nan)), "Normalised squared innovation"
+    panels = figure.subplots(1, 2 if ratio else 1, squeeze=False)[0]
+    curves = {"error": "squared error", "reference_error": "squared distance to full reception"}
+    for score, label in curves.items():
+        if score in scores:
+            panels[0].plot(*binned(scores[score], width), color="black", linewidth=0.7, label=label)
+    panels[0].plot(
+        *binned(scores["trace_p"], width),
+        color=_ORANGE,
+        linewidth=1.6,
+        zorder=1.9,
+        label="filter's own trace P",
+    )
+    panels[0].set_title(
+        "Error, and what the filter claims" if len(panels[0].lines) > 1 else "What the filter claims"
+    )
+    if ratio:
+        panels[1].plot(*ratio, color=_BLUE, linewidth=0.9)
+        panels[1].axhline(1, color=GUIDE, linestyle=(0, (4, 2)), linewidth=0.9, label="1: consistent")
+        panels[1].set_title(name)
+    for axes in panels:
+        step_axis(axes)
+        values = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in axes.lines])
+        positive = values[values > 0]
+        if len(positive) and positive.max() > 30 * np.quantile(positive, 0.1):
+            log_scale(axes)
+        else:
+            axes.set_ylim(0, 1.15 * positive.max() if len(positive) else 1)
+    figure.legend(loc="outside lower center", ncols=3)
+    return figure
+
+
+def step_axis(axes: Axes) -> None:
+    axes.set_xlabel("step")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.margins(x=0.01)

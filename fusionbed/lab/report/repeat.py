@@ -1,0 +1,104 @@
+"""The scenario as a file that stands alone, and the command that repeats a run or a sweep with it."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from ...model.channels import Channel
+from ...model.parts import Part
+from ...model.triggers import Trigger
+from ...scenario.writing import _entries, _is_section
+from ..sweep.formats import Plan
+from ..sweep.vary import cell
+from .page import MARK, download, section, tag
+
+_FILE_KEYS = ("file", "A", "Q", "x0", "P0", "C", "R")
+
+
+def scenario_text(data: Mapping[str, Any], folder: str | None) -> str:
+    """The scenario as TOML. It is written from plain data, so it needs no plugin."""
+    return data_as_toml(anchored(dict(data), folder), f"{MARK}, which replaces it; edit a copy.")
+
+
+def needs_plugin(data: Mapping[str, Any]) -> bool:
+    holders = [data["defaults"], *data["sensors"]]
+    families: dict[str, type[Part]] = {"trigger": Trigger, "channel": Channel}
+    return any(
+        holder[name]["kind"] not in family.kinds()
+        or not family.kinds()[holder[name]["kind"]].__module__.startswith("fusionbed.")
+        for holder in holders
+        for name, family in families.items()
+        if name in holder
+    )
+
+
+def anchored(value: Any, folder: str | None, key: str = "") -> Any:
+    """A copy that names each file by its full path, since the copy is saved in another folder."""
+    if isinstance(value, dict):
+        return {name: anchored(item, folder, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [anchored(item, folder) for item in value]
+    names_a_file = isinstance(value, str) and key.rpartition(".")[2] in _FILE_KEYS
+    return str(Path(folder, value)) if folder and names_a_file else value
+
+
+def data_as_toml(data: Mapping[str, Any], comment: str) -> str:
+    lines, tables = [f"# {comment}"], []
+    for name, value in data.items():
+        if isinstance(value, dict):
+            tables += ["", f"[{name}]", *_entries(value)]
+        elif _is_section(value):
+            tables += [line for table in value for line in ("", f"[[{name}]]", *_entries(table))]
+        else:
+            lines += _entries({name: value})
+    return "\n".join([*lines, *tables, ""])
+
+
+def run_command(meta: Mapping[str, Any], file: str) -> list[list[str]]:
+    if meta.get("way") == "simulate":
+        words = ["fusionbed", "simulate", _operand(file), "--runs", str(meta["runs"])]
+    else:
+        clock = meta.get("clock") or meta["scenario"]["network"]["clock"]
+        words = ["fusionbed", "run", _operand(file), "--clock", clock]
+    for plugin in meta.get("plugins") or ["YOUR_PLUGIN.py"] * needs_plugin(meta["scenario"]):
+        words += ["--plugin", plugin]
+    return [[*words, "--out", "again"]]
+
+
+def sweep_command(plan: Plan, file: str) -> list[list[str]]:
+    lines = [["fusionbed", "sweep", _operand(file)]]
+    for key, value in plan.overrides.items():
+        lines.append(["--set", f"{key}={cell(anchored(value, plan.folder, key))}"])
+    for key, values in plan.vary.items():
+        listed = ",".join(str(cell(anchored(value, plan.folder, key))) for value in values)
+        lines.append(["--vary", f"{key}={listed}"])
+    lines += [["--plugin", plugin] for plugin in plan.plugins]
+    options = {
+        "--steps": plan.steps,
+        "--seed": plan.seed,
+        "--runs": plan.runs,
+        "--on": plan.on,
+        "--out": "again",
+    }
+    return [*lines, [str(word) for pair in options.items() if pair[1] is not None for word in pair]]
+
+
+def repeat_section(
+    command: Sequence[Sequence[str]], file: str, scenario: str, caveats: Sequence[str]
+) -> Element:
+    return section(
+        "Repeat it",
+        tag(
+            "p", "Run this in a folder that holds ", download(file, scenario), ", as this page's folder does."
+        ),
+        tag("pre", " \\\n    ".join(map(shlex.join, command)), class_="command"),
+        *(tag("p", caveat) for caveat in caveats),
+        tag("h2", "Scenario"),
+        tag("pre", scenario.partition("\n")[2], class_="scenario"),
+    )
+
+
+def _operand(file: str) -> str:
+    return f"./{file}" if file.startswith("-") else file
