@@ -185,6 +185,7 @@ class Trace(Channel):
     column: str | Annotated[int, Strict()] | None = None
     holds: Literal["delivered", "lost", "sequence"] | None = None
     wrap: Annotated[Count, Field(ge=2)] | None = None
+    stride: Annotated[Count, Field(ge=1)] | None = None
     offset: Count = 0
     pattern: Annotated[str, Field(pattern=r"^[01]+$")] | None = Field(default=None, repr=False)
 
