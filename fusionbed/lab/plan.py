@@ -51,5 +51,5 @@ def _cut(runs: int, most: int, least: int) -> list[range]:
     count = -(-units // (most // unit))
     if count % 2 and count < units and units * unit >= least * (count + 1):
         count += 1
-    edges = [unit * -(-units * index // count) for index in range(count)]
+    edges = [unit * (units * index // count) for index in range(count)]
     return [range(first, stop) for first, stop in zip(edges, [*edges[1:], runs], strict=True)]

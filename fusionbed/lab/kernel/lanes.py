@@ -45,9 +45,8 @@ def entry_point(function: _Function) -> _Function:
     # Numba would notice a change only in the function's own file, so the name covers all of the kernel.
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     function.__qualname__ += f"_{hashlib.sha256(sources).hexdigest()[:12]}"
-    return cast(
-        _Function, numba.njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True, cache=True)(function)
-    )
+    options: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(_Function, numba.njit(nogil=True, cache=True, **options)(function))
 
 
 def rows(array: Any) -> Rows:

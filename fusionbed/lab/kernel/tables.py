@@ -128,7 +128,8 @@ class _Parts:
             return {}
         L, identity = square_root(np.array(trigger.Y)), np.eye(len(trigger.Y))
         fields: dict[str, float] = {"stochastic": len(self.Y_roots), "closed_loop": trigger.uses_innovation()}
-        self.Y_roots += np.linalg.solve(observation.whiten(identity).T, L).T.flat  # readings are whitened
+        # The kernel's readings are whitened, so L' takes on the inverse of that.
+        self.Y_roots += np.linalg.solve(observation.whiten(identity).T, L).T.ravel().tolist()
         if isinstance(rule, Silence):
             silence = Observation(L.T @ observation.C, L.T @ observation.R @ L + identity)
             scale = np.exp(-0.5 * np.linalg.slogdet(silence.R)[1])
