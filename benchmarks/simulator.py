@@ -163,19 +163,18 @@ def everyday(clock):
         ("dey", 50_000, 100),
         ("chen", 100, 1000),
         ("demo", 100, 1000),
-        ("demo", 10_000, 1000),
     ):
         job = partial(fusionbed.simulate, fusionbed.load(name, steps=steps), runs=runs)
         arguments = ["simulate", name, "--runs", str(runs), "--steps", str(steps), "--json"]
         command = partial(
             subprocess.run, [sys.executable, "-m", "fusionbed", *arguments], capture_output=True, check=True
         )
-        (call,) = best_seconds({"call": partial(job, compiled=True)}, clock=clock).values()
+        ways = {"plain": partial(job, compiled=False), "kernel": partial(job, compiled=True)}
+        plain, kernel = best_seconds(ways, clock=clock).values()
         (whole,) = best_seconds({"command": command}).values()
-        rows.append([name, f"{runs:,} x {steps:,}", f"{call:.3f}", f"{whole:.2f}"])
-    print_table(
-        "Bundled scenarios, one worker", ["scenario", "runs x steps", "call, s", "whole command, s"], rows
-    )
+        rows.append([name, f"{runs:,} x {steps:,}", f"{plain:.2f}", f"{kernel:.3f}", f"{whole:.2f}"])
+    header = ["scenario", "runs x steps", "plain, s", "kernel, s", "whole command, s"]
+    print_table("Bundled scenarios, one worker", header, rows)
 
 
 def growth(clock):
