@@ -25,7 +25,8 @@ class Emulation:
         self._draws = Draws(system.seed, "", runs)  # no sensor has the empty id
         self._noise_root = square_root(system.plant.Q)
         self._noise_draws: dict[int, Draws] = {}
-        self._noise_terms: dict[int, list[tuple[int, Floats]]] = {}
+        self._sensor_roots: dict[int, Floats] = {}
+        self._joint_noise: tuple[int, Floats] | None = None
         self._restart(0)
 
     def state(self, step: int) -> Floats:
@@ -49,12 +50,7 @@ class Emulation:
         return self._advanced()
 
     def reading(self, index: int, step: int) -> Reading:
-        if index not in self._noise_terms:
-            self._noise_terms[index] = self._terms(index)
-        first, *others = (
-            root @ self._standard_noise(source, step) for source, root in self._noise_terms[index]
-        )
-        noise = sum(others, first)
+        noise = self._noise(index, step)
         return Reading(self._system.sensors[index].C @ self.state(step) + noise, noise)
 
     def _restart(self, origin: int) -> None:
@@ -73,13 +69,16 @@ class Emulation:
     def _joint_root(self) -> Floats:
         return square_root(self._system.stacked()[1])
 
-    def _terms(self, index: int) -> list[tuple[int, Floats]]:
-        """The sensors whose standard noise makes up this one's, each with its factor."""
+    def _noise(self, index: int, step: int) -> Floats:
         system = self._system
         if system.joint_noise is None:
-            return [(index, square_root(system.sensors[index].R))]
-        blocks = [self._joint_root[system.rows[index], columns] for columns in system.rows]
-        return [(source, block) for source, block in enumerate(blocks) if block.any()]
+            if index not in self._sensor_roots:
+                self._sensor_roots[index] = square_root(system.sensors[index].R)
+            return self._sensor_roots[index] @ self._standard_noise(index, step)
+        if self._joint_noise is None or self._joint_noise[0] != step:
+            standard = np.vstack([self._standard_noise(each, step) for each in range(len(system.sensors))])
+            self._joint_noise = step, self._joint_root @ standard
+        return self._joint_noise[1][system.rows[index]]
 
     def _standard_noise(self, index: int, step: int) -> Floats:
         sensor = self._system.sensors[index]
