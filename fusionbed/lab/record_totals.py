@@ -24,11 +24,14 @@ def recorded_result(record: Record, warnings: Sequence[str] = ()) -> Result:
 def _disturbances(record: Record, totals: Totals) -> Iterator[str]:
     """Why this run's numbers are not those of the scenario alone."""
     missing: dict[str, int] = {}
-    changes = 0
+    changes = faults = 0
     for step, kind, detail in record.events():
         if kind == "missing":
             missing.setdefault(detail["sensor"], step)
         changes += kind == "control"
+        faults += kind == "fault" and not detail["ends"]
+    if faults:
+        yield f"{faults} fault(s) were done to this run; the events in its record say when."
     if missing:
         first = ", ".join(f"{name} from step {step}" for name, step in list(missing.items())[:5])
         yield f"The run went on without {len(missing)} node(s), whose slots count as unavailable: {first}."
