@@ -11,7 +11,7 @@ from .options import PluginOption, SeedOption, SetOption, StepsOption, load_scen
 
 def command(
     scenario: Annotated[
-        str, typer.Argument(metavar="[SCENARIO]", help="The run's scenario: a file or a bundled name.")
+        str, typer.Argument(metavar="SCENARIO", help="The run's scenario: a file or a bundled name.")
     ] = "demo",
     broker: Annotated[
         str, typer.Option(metavar="URL", help="mqtt://HOST:PORT or mqtts://.")

@@ -31,9 +31,10 @@ def bounds_under(scenario: Scenario, conditions: Conditions) -> Bounds:
             found = analyze(as_it_stands(scenario, conditions), critical_rate=False)
     except (FusionbedError, ArithmeticError, np.linalg.LinAlgError) as error:
         return Bounds("undetermined", f"The network as it stands cannot be analysed: {error}")
+    unheard = len(conditions.out) == len(scenario.sensors) and found.verdict == "unstable"
     return Bounds(
         found.verdict,
-        found.reason,
+        "Every node is out, and the plant is not stable." if unheard else found.reason,
         found.lower_bound,
         found.upper_bound,
         found.posterior_upper_bound,

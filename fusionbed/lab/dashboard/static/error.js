@@ -16,13 +16,12 @@ export function drawError(view, span) {
   const stage = STAGES[byId("stage").value];
   const smooth = (name) => runningMean(span.kept, name, view.smoothing_steps).filter((p) => p.step >= span.first);
   const [measured, own] = [smooth(stage.measured), smooth(stage.own)];
-  const bands = view.periods
-    .map((period, index) => ({
-      from: period.start,
-      to: view.periods[index + 1]?.start ?? span.rows.at(-1).step + 1,
-      limits: stage.limits(period.bounds),
-    }))
-    .filter((band) => band.to > span.first);
+  const periodOf = (row) => view.periods.findLast((period) => period.start <= row.step);
+  const bands = stretches(span.rows, (before, row) => periodOf(before) !== periodOf(row)).map((rows) => ({
+    from: rows[0].step,
+    to: rows.at(-1).step + 1,
+    limits: stage.limits(periodOf(rows[0])?.bounds),
+  }));
 
   const values = [...measured, ...own].map((point) => point.value);
   const top = Math.max(...values);
@@ -41,7 +40,7 @@ export function drawError(view, span) {
 
   byId("measured-key").hidden = own.length > 0 && !measured.length;
   byId("theory-key").hidden = !view.known;
-  setText(byId("smoothing"), `running means of ${view.smoothing_steps} steps${log ? ", log scale" : ""}`);
+  setText(byId("smoothing"), `${view.smoothing_steps}-step means${log ? ", log scale" : ""}`);
   describe(view, span, stage);
 }
 
@@ -55,7 +54,7 @@ function runningMean(rows, name, steps) {
 }
 
 function drawBounds(plot, { from, to, limits: [lower, upper] }) {
-  const [left, right] = [Math.max(plot.x(from - 0.5), 0), plot.x(to - 0.5)];
+  const [left, right] = [plot.x(from - 0.5), plot.x(to - 0.5)];
   if (lower !== null && upper !== null) {
     plot.pen.fillStyle = colour("theory");
     plot.pen.fillRect(left, plot.y(upper), right - left, plot.y(lower) - plot.y(upper));

@@ -62,7 +62,7 @@ export class Plot {
     pen.textBaseline = "middle";
     const most = Math.max(2, Math.floor(this.height / 24));
     let marks = ticks(low, high, log ? Math.min(most, 1.5 * (high - low)) : most);
-    if (!log && marks.length < 3 && most > 2) marks = ticks(low, high, 1.6 * most);
+    if (!log && marks.length < Math.min(most, 3)) marks = ticks(low, high, 1.6 * most);
     for (const mark of marks) {
       pen.fillStyle = colour("grid");
       pen.fillRect(this.left, this.snap(place(mark)), this.width, 1);

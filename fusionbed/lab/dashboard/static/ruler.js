@@ -3,6 +3,8 @@
 import { Plot, colour, ticks } from "./plot.js";
 import { byId, count, make } from "./text.js";
 
+const newestFirst = (events) => [...events].sort((a, b) => a.step - b.step).reverse();
+
 export function drawRuler(span) {
   const plot = new Plot(byId("ruler"), span);
   const { pen, width, height } = plot;
@@ -15,7 +17,7 @@ export function drawRuler(span) {
   }
   pen.textAlign = "left";
   let free = width; // flags are placed from the newest back, and one with no room is left to the list
-  for (const event of [...span.events].sort((a, b) => a.step - b.step).reverse()) {
+  for (const event of newestFirst(span.events)) {
     const text = `${event.sensor} ${event.text}`;
     const [x, size] = [plot.snap(plot.x(event.step - 0.5)) - 1, pen.measureText(text).width + 12];
     const left = Math.min(x, free - size);
@@ -37,7 +39,7 @@ export function listEvents(events) {
   if (listed === JSON.stringify(events)) return;
   listed = JSON.stringify(events);
   byId("changes").hidden = !events.length;
-  const items = [...events].reverse().map((event) => {
+  const items = newestFirst(events).map((event) => {
     const item = make("li");
     const when = `${event.exact ? "from" : "by"} step ${count(event.step)}`;
     item.append(make("span", when), " ", make("b", event.sensor), ` ${event.text}`);

@@ -56,7 +56,9 @@ function draw(chart, span, relative) {
   plot.line(parts(rows), estimate, "blue", 2);
   plot.line(parts(withTruth), truth, "ink", 0.7);
   plot.dots(withTruth, truth, "ink");
-  rows.forEach((row, at) => at && shifted(rows[at - 1], row) && markShift(plot, row.step));
+  for (const heard of stretches(rows)) {
+    for (const [first] of stretches(heard, shifted).slice(1)) markShift(plot, first.step);
+  }
 }
 
 function markShift(plot, step) {
