@@ -26,7 +26,7 @@ def test_baseline_is_paired_with_a_scheme_that_always_picks_the_top_level():
 
 
 def test_baseline_drops_the_faults_and_keeps_the_source():
-    data = fusionbed.load("chen").as_dict() | {"faults": [{"kind": "kill", "target": "s1", "step": 5}]}
+    data = fusionbed.load("chen").as_dict() | {"faults": [{"kind": "kill", "sensor": "s1", "step": 5}]}
     assert fusionbed.load(data).faults
     assert baseline(fusionbed.load(data)).faults == ()
     assert baseline(fusionbed.load("chen")).source == "chen"

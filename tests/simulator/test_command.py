@@ -14,8 +14,7 @@ from support.commands import fusionbed, script, wait_until
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 ENDLESS = ("--runs", "8192", "--steps", "2000000", "--workers", "2")
-PLAIN = ("chen", "--set", 'defaults.trigger={kind="stochastic", Y=1.0, loop="closed"}')
-PLAIN += ("--set", "defaults.channel.arrival=1.0")
+PLAIN = ("dey-multi-access",)  # which the kernel does not cover, so its workers are processes
 
 
 def strict_json(text):
