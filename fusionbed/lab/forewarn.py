@@ -1,8 +1,10 @@
 """What the theory has to say before `run` or `simulate` starts."""
 
+from ..model.channels import RadioLink
 from ..scenario.schema import Scenario
 
 _FIRST_SENSORS = 8
+_MOST_RADIO_LINKS = 64  # each one's arrival rate is an integral; the rest are taken to be at their best
 
 
 def forewarnings(scenario: Scenario) -> list[str]:
@@ -23,10 +25,15 @@ def _divergence(scenario: Scenario) -> str | None:
 
     # More sensors only help, so most large networks are cleared by their first few.
     supplies: list[Supply] = []
-    count = _FIRST_SENSORS
+    count, radio_links = _FIRST_SENSORS, 0
     while True:
         for index in range(len(supplies), min(count, len(system.sensors))):
-            supplies.append(interrupted(scenario, index, supply(scenario, system.sensors[index])))
+            sensor = system.sensors[index]
+            radio_links += type(sensor.channel) is RadioLink
+            if type(sensor.channel) is RadioLink and radio_links > _MOST_RADIO_LINKS:
+                supplies.append(Supply(sensor, 0.0, 1.0))
+            else:
+                supplies.append(interrupted(scenario, index, supply(scenario, sensor)))
         why = divergence(system.plant, scenario.estimator, supplies)
         if why is None:
             return None

@@ -7,13 +7,14 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..errors import InputError
 from ..model.estimators import Lmmse, MeanGain
 from ..model.system import System
 from ..scenario.loading import ScenarioLike, load
 from ..scenario.schema import Scenario
 from . import modes, yang, zhang
 from .bounds import Bound, Model, all_bounds, mean_gain
-from .critical import RESOLUTION, Stability
+from .critical import Stability, resolution
 from .divergence import divergence
 from .rates import SensorRates, sensor_rates
 from .supply import Supply, interrupted, supply
@@ -89,6 +90,17 @@ def analyze(scenario: ScenarioLike, *, critical_rate: bool = True) -> Analysis:
     `critical_rate=False` leaves out the search for the critical rate and the margin, the slowest part.
     """
     loaded = load(scenario)
+    try:
+        with np.errstate(all="ignore"):  # a bound that overflows is no bound, and is reported as None
+            return _analysis(loaded, critical_rate=critical_rate)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"{loaded.source}: the numbers in its matrices differ too widely in size to be analysed in "
+            "floating point; choose other units"
+        ) from None
+
+
+def _analysis(loaded: Scenario, *, critical_rate: bool) -> Analysis:
     system = loaded.system
     ideal = [supply(loaded, sensor) for sensor in system.sensors]
     real = [interrupted(loaded, index, given) for index, given in enumerate(ideal)]
@@ -102,8 +114,8 @@ def analyze(scenario: ScenarioLike, *, critical_rate: bool = True) -> Analysis:
     return Analysis(
         **vars(outlook),
         exact=all(loaded.estimator.exact(sensor) for sensor in system.sensors),
-        critical_arrival=high
-        if low is not None and high is not None and high - low <= 1.01 * RESOLUTION
+        critical_arrival=low
+        if low is not None and high is not None and high - low <= resolution(low)
         else None,
         critical_arrival_range=(low, high),
         margin=critical.margin,
@@ -188,8 +200,8 @@ def _critical(scenario: Scenario, supplies: Sequence[Supply], verdict: Verdict) 
     else:
         shifts = list(stability.threshold(rates))
     if verdict == "stable":
-        return _Critical(low, high, None if shifts[1] is None else max(-shifts[1], 0.0))
-    return _Critical(low, high, None if shifts[0] is None else min(-shifts[0], 0.0))
+        return _Critical(low, high, None if shifts[1] is None else max(0.0, -shifts[1]))
+    return _Critical(low, high, None if shifts[0] is None else min(0.0, -shifts[0]))
 
 
 def _conditions(system: System, outlook: Outlook) -> dict[str, bool]:

@@ -52,8 +52,9 @@ class Model(NamedTuple):
         sensors = [(wide[rows], own[rows, rows]) for rows in system.rows]
         return cls(block_diag(A, np.zeros_like(R)), block_diag(Q, R - own), sensors, len(A))
 
-    def trace(self, X: Floats) -> float:
-        return max(float(np.diag(X)[: self.states].sum()), 0.0)
+    def trace(self, X: Floats) -> float | None:
+        total = float(np.diag(X)[: self.states].sum())
+        return max(total, 0.0) if math.isfinite(total) else None
 
     def bound(self, recursion: Recursion) -> Bound:
         return self.bound_at(recursion, recursion.limit())

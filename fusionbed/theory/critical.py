@@ -15,12 +15,14 @@ from .mare import Mare
 from .modes import detectable, entropy, lasting_modes, lasting_part, rows_on
 from .supply import Supply
 
-RESOLUTION = 2e-4
-"""How closely a rate is located where it has no closed form."""
-
 _EFFORT = 2e5
 _MOST_STEPS = 256
 _NUDGE = 1e-6
+
+
+def resolution(rate: float) -> float:
+    """How closely a rate is located where it has no closed form."""
+    return max(1e-3 * min(rate, 0.2), 2.0 * _NUDGE)
 
 
 class Stability:
@@ -48,11 +50,14 @@ class Stability:
         if self._sum_of_vectors:
             return False
         rates = np.clip(rates, 0.0, 1.0)
+        # Kalman's theorem covers lossless links. If no mode grows exponentially, any rate above 0 will do:
+        # the error grows as a power of the time without packets, and that time has a geometric tail.
+        enough = rates == 1.0 if entropy(self._modes) else rates > 0.0
         heard = [
-            C for C, rate, s in zip(self._rows, rates, self._supplies, strict=True) if rate and s.every == 1
+            C for C, use, s in zip(self._rows, enough, self._supplies, strict=True) if use and s.every == 1
         ]
-        if entropy(self._modes) == 0.0 and heard and detectable(self._modes, np.vstack(heard)):
-            return True  # the error grows as a power of the time without packets, whose tail is geometric
+        if heard and detectable(self._modes, np.vstack(heard)):
+            return True
         recursion = self._recursion(rates)
         return recursion.is_stable() if thorough else recursion.is_stable(_EFFORT, _MOST_STEPS)
 
@@ -101,10 +106,11 @@ class Stability:
             return least, guess
         if not self.proved(base + high):
             return least, None
-        enough = _least(lambda shift: self.proved(base + shift), least, high, RESOLUTION / 2)
-        if enough - least <= RESOLUTION:
+        step = resolution(float(base.max()) + least)
+        enough = _least(lambda shift: self.proved(base + shift), least, high, step / 2)
+        short = enough - 0.99 * step
+        if short <= least:
             return least, enough
-        short = enough - RESOLUTION
         return short if self.fixed_gains_diverge(base + short) else least, enough
 
     def _recursion(self, rates: Floats) -> Mare:
@@ -112,9 +118,9 @@ class Stability:
         return sequential(self._model, [replace(s, least=float(r), Y=None) for s, r in pairs], fading=False)
 
 
-def _least(holds: Callable[[float], bool], low: float, high: float, resolution: float) -> float:
+def _least(holds: Callable[[float], bool], low: float, high: float, width: float) -> float:
     """The least value at which a condition holds, given that it holds at `high`."""
-    while high - low > resolution:
+    while high - low > width:
         middle = 0.5 * (low + high)
         low, high = (low, middle) if holds(middle) else (middle, high)
     return high

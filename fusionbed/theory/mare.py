@@ -111,8 +111,8 @@ class _Search:
                 if step & (step - 1) == 0 and (steady := self._attempt(X, cycle.gains)) is not None:
                     return steady
                 growth = np.trace(cycle.following) / np.trace(X)
-                if step & (step - 1) == 0 and growth > 1.0 and _same_shape(X, cycle.following / growth):
-                    break  # it only grows from here, and these gains are the last word
+                if step & (step - 1) == 0 and growth >= 1.0 and _same_shape(X, cycle.following / growth):
+                    break  # it never shrinks from here, and these gains are the last word
                 X = cycle.following
                 if self._passes_left <= 0 or not np.trace(X) < 1e250:
                     break

@@ -55,6 +55,7 @@ def entropy(modes: Sequence[Mode]) -> float:
 
 def unseen(space: Basis, C: Floats) -> Basis:
     """The part of a space that C maps to zero, judged against the size of the terms that cancel."""
+    C = _levelled(C)
     size = np.linalg.norm(np.abs(C) @ np.abs(space), axis=1, keepdims=True)
     return _cleaned(space @ _null_space(C @ space / np.where(size > 0, size, 1.0), 1e-10))
 
@@ -68,7 +69,7 @@ def inside(space: Basis, other: Basis) -> Basis:
 
 def span(columns: Floats) -> Floats:
     """An orthonormal basis for columns whose lengths may differ widely."""
-    lengths = np.linalg.norm(columns, axis=0)
+    lengths = np.abs(columns).max(axis=0)
     if not lengths.any():
         return columns[:, :0]
     U, sizes, _ = np.linalg.svd(columns[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
@@ -107,7 +108,7 @@ def watchers(space: Basis, sensors: Sequence[Floats], weights: Floats) -> Iterat
     The direction with the least total weight is a hard problem once the space has several
     dimensions, so each candidate hides from as many sensors as it can, in some order.
     """
-    C = np.vstack(sensors)
+    C = _levelled(np.vstack(sensors))
     starts = np.cumsum([0, *map(len, sensors[:-1])])
 
     def seeing(part: Basis) -> Bools:
@@ -144,6 +145,7 @@ def lasting_part(A: Floats) -> tuple[Floats, Floats]:
 
 def rows_on(V: Floats, C: Floats) -> Floats:
     """The rows of C V at unit length, and zero where all that is left of one is rounding."""
+    C = _levelled(C)
     rows = C @ V
     length = np.linalg.norm(rows, axis=1, keepdims=True)
     real = length > 1e-10 * np.linalg.norm(np.abs(C) @ np.abs(V), axis=1, keepdims=True)
@@ -158,6 +160,12 @@ def _eigenspace(A: Floats, value: complex) -> Basis:
 def _null_space(M: Basis, tolerance: float) -> Basis:
     _, sizes, Vh = np.linalg.svd(M, full_matrices=len(M) < M.shape[1])
     return np.asarray(Vh[int((sizes > tolerance).sum()) :].conj().T)
+
+
+def _levelled(C: Floats) -> Floats:
+    """Each row over its largest entry, so that no square overflows or vanishes."""
+    largest = np.abs(C).max(axis=1, keepdims=True)
+    return np.asarray(C / np.where(largest > 0, largest, 1.0))
 
 
 def _cleaned(space: Basis) -> Basis:

@@ -3,6 +3,7 @@
 C and R are those of all sensors together, so that the noise may be correlated. Y has a block for each.
 """
 
+import contextlib
 import importlib
 import math
 import warnings
@@ -73,10 +74,19 @@ def optimal_triggers(
     readings = reading_covariances(A, Q, C, R, sizes)
     whiten = np.linalg.inv(square_root(Delta))
 
-    def excess(recursion: Riccati) -> float:
+    def posterior(recursion: Riccati) -> Floats:
         prior = recursion.limit()
         assert prior is not None, "the plant is stable"
-        return float(np.linalg.eigvalsh(whiten @ recursion.posterior(prior) @ whiten.T)[-1])
+        return recursion.posterior(prior)
+
+    def excess(recursion: Riccati) -> float:
+        return float(np.linalg.eigvalsh(whiten @ posterior(recursion) @ whiten.T)[-1])
+
+    def least_multiple(Y: Sequence[Floats], factors: Floats) -> list[Floats]:
+        for factor in factors:
+            if excess(upper(A, Q, C, R, scaled := [factor * block for block in Y])) <= 1.0:
+                return scaled
+        raise RunError("the semidefinite program cannot be solved accurately; allow a larger covariance")
 
     if (best := excess(lower(A, Q, C, R))) >= 1.0:
         raise InputError(
@@ -85,54 +95,54 @@ def optimal_triggers(
         )
     Y = [np.zeros_like(covariance) for covariance in readings]
     if excess(lyapunov(A, Q)) > 1.0:
-        found = _solve(
-            whiten @ A @ square_root(Delta), whiten @ square_root(Q), C @ square_root(Delta), R, readings
-        )
+        guess = least_multiple([np.linalg.inv(each) for each in readings], np.logspace(-10, 12, 45))
+        found = _solve(A, Q, C, R, Delta, guess, posterior(upper(A, Q, C, R, guess)))
         # A solver meets the constraint only to its tolerance; a slightly larger Y meets it outright.
-        for slack in (0.0, *np.logspace(-8, -1, 22)):
-            Y = [block * (1.0 + slack) for block in found]
-            if excess(upper(A, Q, C, R, Y)) <= 1.0:
-                break
-        else:
-            raise RunError("the semidefinite program was not solved accurately; try a looser covariance")
+        Y = least_multiple(found, 1.0 + np.array([0.0, *np.logspace(-8, -1, 22)]))
     pairs = list(zip(readings, Y, strict=True))
     return Optimum(Y, float(sum(np.trace(P @ y) for P, y in pairs)), [send_rate(P, y) for P, y in pairs])
 
 
-def _solve(A: Floats, B: Floats, C: Floats, R: Floats, readings: Sequence[Floats]) -> list[Floats]:
-    """Theorem 5 in units where Δ = I and each Π = I, with Q = B B'.
+def _solve(
+    A: Floats, Q: Floats, C: Floats, R: Floats, Delta: Floats, guess: Sequence[Floats], P: Floats
+) -> list[Floats]:
+    """Theorem 5, in the units of a feasible guess: each Y one multiple of Π⁻¹, with the posterior P.
 
     Its inequality says S ≤ (A S⁻¹ A' + Q)⁻¹ + C'(R + Y⁻¹)⁻¹C. Here that is two smaller ones, joined by
     the prior information Z. They invert neither Q nor R, so these may be badly conditioned.
     """
+    from scipy.linalg import block_diag
+
     try:
         cp: Any = importlib.import_module("cvxpy")  # its own type hints are incomplete
     except ImportError:
         raise InputError("this design needs CVXPY: pip install 'fusionbed[design]'") from None
 
     n, m = len(A), len(C)
-    units = [np.linalg.inv(square_root(covariance)) for covariance in readings]
+    T = square_root(P + 1e-6 * Delta)
+    units = [square_root(block).T for block in guess]
+    moved = np.linalg.solve(T, np.hstack([A @ T, square_root(Q)]))
+    # The second inequality is x'(Z - S)x + u'u + y'Y y ≥ 0 for y = C x + √R u. Measuring u from its
+    # best value under the guess keeps the terms near 1, however large Y must be.
+    signal, noise = block_diag(*units) @ C @ T, block_diag(*units) @ square_root(R)
+    weight = np.eye(m) + noise.T @ noise
+    u = np.hstack([-np.linalg.solve(weight, noise.T @ signal), np.linalg.inv(square_root(weight)).T])
+    read = np.hstack([signal, np.zeros((m, m))]) + noise @ u
     S, Z = cp.Variable((n, n), symmetric=True), cp.Variable((n, n), symmetric=True)
     Y = [cp.Variable(unit.shape, symmetric=True) for unit in units]
-    moved, read = np.hstack([A, B]), np.hstack([C, square_root(R)])
-    blocks = [unit @ read[rows] for unit, rows in zip(units, _rows([len(u) for u in units]), strict=True)]
     predicted = cp.bmat([[S, np.zeros((n, n))], [np.zeros((n, n)), np.eye(n)]]) - moved.T @ Z @ moved
-    updated = cp.bmat([[Z - S, np.zeros((n, m))], [np.zeros((m, n)), np.eye(m)]])
-    updated += sum(block.T @ y @ block for block, y in zip(blocks, Y, strict=True))
-    constraints = [predicted >> 0, updated >> 0, S >> np.eye(n), *(y >> 0 for y in Y)]
+    updated = cp.bmat([[Z - S, np.zeros((n, m))], [np.zeros((m, n)), np.zeros((m, m))]]) + u.T @ u
+    for y, rows in zip(Y, _rows([len(unit) for unit in units]), strict=True):
+        updated += read[rows].T @ y @ read[rows]
+    constraints = [predicted >> 0, updated >> 0, S >> T.T @ np.linalg.solve(Delta, T), *(y >> 0 for y in Y)]
     problem = cp.Problem(cp.Minimize(sum(cp.trace(y) for y in Y)), constraints)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of inaccuracy, which the caller measures
-            problem.solve(solver=cp.CLARABEL)
-    except cp.SolverError as error:
-        raise RunError(f"the semidefinite program failed: {error}") from None
+    with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
+        warnings.simplefilter("ignore")  # of inaccuracy, which the caller measures
+        problem.solve(solver=cp.CLARABEL)
     if Y[0].value is None:
-        raise RunError(f"the semidefinite program ended as {problem.status}; try a looser covariance")
-    return [
-        symmetric(unit.T @ _semidefinite(np.asarray(y.value)) @ unit)
-        for unit, y in zip(units, Y, strict=True)
-    ]
+        raise RunError("the solver failed on the semidefinite program; allow a larger covariance")
+    pairs = zip(units, Y, strict=True)
+    return [symmetric(unit.T @ _semidefinite(np.asarray(y.value)) @ unit) for unit, y in pairs]
 
 
 def _semidefinite(Y: Floats) -> Floats:
