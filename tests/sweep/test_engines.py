@@ -2,11 +2,14 @@
 
 import signal
 import subprocess
+import sys
 
 import psutil
 import pytest
 from support.commands import fusionbed, fusionbed_json, script, wait_until
 from support.sweeps import ARRIVAL, TRAPS, read_table
+
+from fusionbed import InputError, sweep
 
 COMMON = ("chen", "--steps", 60, "--runs", 8, "--no-figures", "--set", f"{ARRIVAL}=0.8")
 
@@ -46,11 +49,11 @@ def test_killed_and_resumed_or_on_dask_the_table_is_an_undisturbed_ones(tmp_path
         try:
             wait_until(lambda: len(list(tmp_path.glob("killed/points/*.json"))) == 2, "two points")
             wait_until((tmp_path / "hanging").exists, "a busy worker")
-            refused = fusionbed(*arguments, "--out", tmp_path / "killed", status=2)
+            with pytest.raises(InputError, match="another sweep is writing"):
+                sweep("chen", {"seed": [1]}, out=tmp_path / "killed", force=True)
             workers = psutil.Process(process.pid).children()
         finally:
             process.kill()
-    assert "another sweep is writing" in refused.stderr
     assert len(workers) == 2
     wait_until(lambda: all(map(ended, workers)), "the workers to end with their sweep")
     (tmp_path / "armed").unlink()
@@ -122,3 +125,21 @@ def test_over_a_broker_the_table_is_the_simulators(tmp_path):
         for row in simulated
     ]
     assert simulated[0]["mse_stderr"] > 0
+
+
+def test_a_script_with_its_own_kind_and_a_module_beside_it_runs_on_workers(tmp_path):
+    (tmp_path / "beside.py").write_text("EVERY = 4\n")
+    (tmp_path / "study.py").write_text(
+        "import numpy as np, beside, fusionbed\n"
+        "from fusionbed.plugins import Trigger\n"
+        "class Rare(Trigger):\n"
+        "    kind = 'rare'\n"
+        "    def decide(self, sample):\n"
+        "        print('noise on standard output')\n"
+        "        return np.full(sample.runs, sample.step % beside.EVERY == 0)\n"
+        "if __name__ == '__main__':\n"
+        "    result = fusionbed.sweep('drop-rate', {'defaults.trigger': [Rare()]}, steps=8, workers=2)\n"
+        "    print(result.rows[0].get('send_rate'), result.rows[0]['status'])\n"
+    )
+    done = subprocess.run([sys.executable, tmp_path / "study.py"], capture_output=True, text=True)
+    assert done.stdout == "0.25 ok\n", done.stderr

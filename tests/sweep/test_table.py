@@ -69,7 +69,8 @@ def test_towards_the_critical_rate_the_mean_is_doubted_for_the_right_reason():
     assert [row["mean_trusted"] for row in result.rows] == [False, False, False, True]
     assert [row["status"] for row in result.rows] == ["diverged", "ok", "ok", "ok"]
     assert result.rows[0]["mse"] is None
-    assert sum("do not trust the mean" in warning for warning in result.warnings) == 3
+    assert sum("do not trust the mean" in warning for warning in result.warnings) == 2
+    assert "runs diverged" in result.warnings[0]
 
 
 def test_the_variance_turns_infinite_where_the_series_of_fourth_powers_does():

@@ -34,6 +34,10 @@ class Curve:
     def where(self, name: str, value: object) -> Bools:
         return np.array([row.get(name) == value for row in self.rows])
 
+    def approximate(self) -> bool:
+        """Whether the filter's covariance is not its true error at some point."""
+        return bool(self.where("exact", False).any())
+
     def energy_mj(self) -> Floats:
         """Per step, so that runs of different lengths compare. A diverged point has none."""
         return np.where(

@@ -98,7 +98,7 @@ class _Worker:
             [sys.executable, "-P", "-c", f"from {serve.__module__} import main; main()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=_ONE_THREAD | os.environ,
+            env=_ONE_THREAD | os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             start_new_session=True,  # Ctrl-C reaches the sweep alone, which then dismisses its workers
         )
 

@@ -84,6 +84,7 @@ def _bounds(figure: FigureBase, chart: Chart, first_letter: str | None) -> Key:
         key |= bounds_panel(axes, chart, curve)
         letter = f"({chr(ord(first_letter) + index)}) " if first_letter else ""
         title = letter + (curve.label or ("Against the theory" if first_letter else ""))
+        title += " *" * curve.approximate()
         axes.set_title(wrapped(title, 108 // max(columns, 2) - 2))
         if index % columns:
             axes.set_ylabel("")
@@ -101,10 +102,10 @@ def _legend(figure: Figure, key: Key) -> None:
     labels = [wrapped(label, 52) for label in key]
     for columns in range(min(len(key), 4), 0, -1):
         legend = figure.legend(
-            list(key.values()), labels, loc="outside lower center", ncols=columns, columnspacing=1.4
+            list(key.values()), labels, loc="outside lower center", ncols=columns, columnspacing=1.0
         )
         box = legend.get_window_extent()
-        if columns == 1 or box.width / figure.dpi <= width_in - 0.1:
+        if columns == 1 or box.width / figure.dpi <= width_in - 0.05:
             break
         legend.remove()
     figure.set_size_inches(width_in, height_in + box.height / figure.dpi)

@@ -39,17 +39,21 @@ class Failure(BaseModel):
 
 
 class _Job(BaseModel):
-    """`plugins` holds the bytes of each plugin file, as Latin-1 text."""
+    """`plugins` has a digest of each plugin that it uses.
+
+    `plugin_files` has the bytes of all the sweep's plugins by path, as Latin-1 text.
+    """
 
     product_version: str
     source: str
     folder: str
     scenario: dict[str, Any]
     plugins: list[str] = []
+    plugin_files: dict[str, str] = {}
 
     def id(self) -> str:
         """A digest of all that decides the answer, and of nothing else."""
-        data = self.model_dump(exclude={"source", "folder", "broker", "workers", "compiled"})
+        data = self.model_dump(exclude={"source", "folder", "plugin_files", "broker", "workers", "compiled"})
         data["scenario"].pop("title", None)
         return digest(data)
 

@@ -34,8 +34,9 @@ _ERRORS = {
 
 
 def wrapped(label: str, width: int) -> str:
-    """Never broken at the spaces of `name = value`."""
-    return textwrap.fill(label.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"), width)
+    """Broken at the spaces of `name = value` only if that alone is too wide, and never inside a number."""
+    lines = textwrap.wrap(label.replace(" = ", "\0=\0"), width, break_long_words=False)
+    return "\n".join(line.replace("\0=\0", "\n= " if len(line) > width + 4 else " = ") for line in lines)
 
 
 def error_panel(axes: Axes, chart: Chart, *, bounds: bool = True) -> Key:
@@ -109,9 +110,8 @@ def bounds_panel(axes: Axes, chart: Chart, curve: Curve) -> Key:
             else:
                 axes.plot(x, bound, zorder=1.9, **style | {"color": colour})
             key[label] = Line2D([], [], **style)
-    if curve.where("exact", False).any():
-        note = "approximate filter: the\nbounds are only a guide"
-        axes.text(0.98, 0.98, note, transform=axes.transAxes, ha="right", va="top", color=GUIDE, fontsize=6.5)
+    if curve.approximate():
+        key["* approximate filter: bounds are a guide"] = Line2D([], [], linestyle="none")
     spans = []
     for each in chart.bounded():  # an upper bound has no limit towards the critical value
         claimed = each.column("trace_p_prior")

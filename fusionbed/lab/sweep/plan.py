@@ -83,6 +83,9 @@ def plan_sweep(
         planned.notes += [note for note in prepared.notes if note not in planned.notes]
     _refuse_mistakes(plan)
     _add_curves(planned)
+    plugins = {name: _text(Path(name)) for name in plan.plugins}
+    for each in planned.jobs.values():
+        each.plugin_files = plugins
     return planned
 
 
@@ -139,7 +142,7 @@ def _point_job(plan: Plan, prepared: Prepared, in_process: bool) -> PointJob:
         source=plan.source,
         folder=plan.folder,
         scenario=prepared.scenario.as_dict(),
-        plugins=[file.read_bytes().decode("latin-1") for file in files],
+        plugins=[digest(_text(file)) for file in files],
         log=log_digest(prepared.log),
         runs=plan.runs,
         on=plan.on,
@@ -147,6 +150,10 @@ def _point_job(plan: Plan, prepared: Prepared, in_process: bool) -> PointJob:
         and choice.pays(prepared, plan.runs, _TYPICAL_POINTS)
         and choice.accepts(prepared),
     )
+
+
+def _text(file: Path) -> str:
+    return file.read_bytes().decode("latin-1")
 
 
 def _plugin_files(scenario: Scenario, in_process: bool) -> list[Path]:

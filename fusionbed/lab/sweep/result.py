@@ -92,6 +92,8 @@ def _warnings(plan: Plan, rows: Sequence[Row], found: Sequence[Point | None]) ->
             said = [f"{'failed' if point else 'left out'}: {row['message']}"]
         elif row["status"] == "missing":
             said = ["not run yet; the same command does what is missing."]
+        elif row["status"] == "diverged":
+            said = ["runs diverged, so there is no mean; diverged_runs counts them."]
         elif row.get("doubt") in DOUBTS:
             said = [f"do not trust the mean: {DOUBTS[str(row['doubt'])]}. See mse_median and the quantiles."]
         for text in said:

@@ -16,13 +16,12 @@ CONFIDENCE = 0.95
 QUANTILES = {"median": 0.5, "q05": 0.05, "q25": 0.25, "q75": 0.75, "q95": 0.95}
 
 DOUBTS = {
-    "diverged": "some runs diverged, so there is no mean",
     "unstable": "the theory says that the filter is unstable, so the mean grows with the steps",
     "infinite-variance": "long losses give the squared error an infinite variance, so the mean settles "
     "slowly and its interval is too narrow",
     "heavy-tail": "a few runs hold much of the error, so the interval needs more runs",
 }
-"""Why a mean cannot be trusted, by the word in the table's `doubt` column."""
+"""Why a mean cannot be trusted, by the word in the table's `doubt` column, which may also be `diverged`."""
 
 
 def point_of(scenario: Scenario, result: Result, theory: Theory) -> Point:

@@ -21,25 +21,32 @@ _GRACE_S = 15.0
 
 
 class _Plugins:
-    """The plugins that this process has last imported, which came as text with a job."""
+    """The plugins that this process has last imported."""
 
     def __init__(self) -> None:
-        self._sources: list[str] = []
+        self._current: dict[str, str] = {}
+        self._imported: set[str] = set()
         self._folder: tempfile.TemporaryDirectory[str] | None = None
         self._lock = threading.Lock()
 
-    def use(self, sources: list[str]) -> None:
-        """A Dask worker outlives a sweep, so an edited plugin must replace the one that it knows."""
+    def use(self, files: dict[str, str]) -> None:
         with self._lock:
-            if not sources or sources == self._sources:
-                return
-            self._folder = self._folder or tempfile.TemporaryDirectory(prefix="fusionbed-plugins-")
-            folder, self._sources = Path(tempfile.mkdtemp(dir=self._folder.name)), []
-            for index, source in enumerate(sources):
-                path = folder / f"plugin_{index}.py"
-                path.write_bytes(source.encode("latin-1"))
-                load_plugins([path])
-            self._sources = sources
+            if files and files != self._current:
+                self._current = {}
+                for name, text in files.items():
+                    load_plugins([self._file(name, text.encode("latin-1"))])
+                self._current = files
+
+    def _file(self, name: str, source: bytes) -> Path:
+        """The user's own file if it is here; else a copy, as also when a Dask worker must import it anew."""
+        with suppress(OSError):
+            if name not in self._imported and Path(name).read_bytes() == source:
+                self._imported.add(name)
+                return Path(name)
+        self._folder = self._folder or tempfile.TemporaryDirectory(prefix="fusionbed-plugins-")
+        copy = Path(tempfile.mkdtemp(dir=self._folder.name), Path(name).name)
+        copy.write_bytes(source)
+        return copy
 
 
 _plugins = _Plugins()
@@ -51,7 +58,7 @@ def serve(text: str) -> str:
     answer: Answer
     try:
         load_plugins()
-        _plugins.use(job.plugins)
+        _plugins.use(job.plugin_files)
     except FusionbedError as error:
         answer = Failure(cause=str(error))
     else:
