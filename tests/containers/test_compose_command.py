@@ -16,6 +16,8 @@ from support.stacks import compose_command, scenario_text
 
 import fusionbed as api
 
+DELTA = 'defaults.trigger={kind = "delta", threshold = 1}'  # which rules out the moving frame
+
 
 def services(folder):
     return yaml.safe_load((folder / "docker-compose.yml").read_text())["services"]
@@ -113,6 +115,7 @@ def test_nothing_is_overwritten_without_force(tmp_path, existing):
         (["--secure", "--cert", "a.crt"], "both --cert and --key"),
         (["--cert", "a.crt", "--key", "a.key"], "add --secure"),
         (["--secure", "--cert", "a.crt", "--key", "a.key"], "a.crt: cannot be read"),
+        (["--set", "plant.A=[[1.2, 0], [0, 1]]", "--set", DELTA], "run without end"),
         (["--out", os.devnull], "cannot be written"),
     ],
 )

@@ -1,6 +1,7 @@
 """Compose stacks on the real Docker engine, each under a name and on ports of its own."""
 
 import functools
+import json
 import os
 import shutil
 import subprocess
@@ -20,6 +21,14 @@ def scenario_text(ids, external=(), extra=""):
     sensors = [f'[[sensors]]\nid = "{name}"\nC = 1\nR = 1\n' for name in ids]
     sensors += [f'[[sensors]]\nid = "{name}"\nC = 1\nR = 1\nexternal = true\n' for name in external]
     return "\n".join(["[plant]\nA = 0.95\nQ = 1\n", *sensors, extra])
+
+
+def estimates(client):
+    """The estimates that an Outsider receives."""
+    while True:
+        topic, payload = client.receive(120)
+        if topic.endswith("/estimate"):
+            yield json.loads(payload)
 
 
 @functools.cache
@@ -117,12 +126,13 @@ class RunningStack:
 
 
 @contextmanager
-def running_stack(folder):
+def running_stack(folder, *services, wait=True):
     """`docker compose up` in this folder, until every container is healthy; then all of it is taken down."""
     stack = RunningStack(folder)
     try:
-        stack.compose("up", "--detach")
-        stack.wait_healthy()
+        stack.compose("up", "--detach", *services)
+        if wait:
+            stack.wait_healthy()
         yield stack
     finally:
         stack.remove()
