@@ -124,7 +124,8 @@ class Testbed:
 
     def _restart_broker(self, down_s: float) -> None:
         broker, pid = self._broker, self._broker_pid
-        if broker is None or pid is None:  # in realtime, it may still be down from the last time
+        if broker is None or pid is None:
+            self._notify("the broker is still down from its last restart, so this one adds nothing")
             return
         self._broker = self._broker_pid = None
         if broker.process.poll() is None:

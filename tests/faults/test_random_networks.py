@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.disturbed import LMMSE, MOVING_FRAME, STATEFUL, assert_same, content, undisturbed
+from support.disturbed import LMMSE, MOVING_FRAME, STATEFUL, assert_same, content, on_battery, undisturbed
 from support.wire import Bench, Wire
 
 from fusionbed.model.fusion import Fusion
 from fusionbed.model.slots import Reception
 
 STEPS, SLOT_MS = 16, 100
-SCENARIOS = {"stateful": STATEFUL, "moving frame": MOVING_FRAME, "lmmse": LMMSE}
+SCENARIOS = {"stateful": on_battery(2.2e-4), "moving frame": MOVING_FRAME, "lmmse": LMMSE}
 
 networks = st.builds(
     Wire,
@@ -27,14 +27,15 @@ networks = st.builds(
 # After how many fused slots it strikes, what, whom, and for how many seconds.
 mishaps = st.lists(
     st.tuples(
-        st.integers(0, STEPS),
+        st.sampled_from(range(STEPS + 1)),
         st.sampled_from(["crash", "unplug", "freeze", "disconnect"]),
-        st.sampled_from(["s1", "s2", "center", "broker"]),
+        st.sampled_from(["center", "s1", "center", "s2", "broker"]),
         st.sampled_from([0.0, 0.2, 2.0]),
     ),
+    min_size=1,
     max_size=5,
 )
-seeded = settings(max_examples=60, derandomize=True, database=None, deadline=None)
+seeded = settings(max_examples=40, derandomize=True, database=None, deadline=None)
 
 
 class WatchedBench(Bench):
@@ -96,8 +97,9 @@ def simulated(name):
         return undisturbed({**SCENARIOS[name], "steps": STEPS}, Path(folder))
 
 
-@seeded
-@given(name=st.sampled_from(list(SCENARIOS)), wire=networks, mishaps=mishaps)
+@pytest.mark.parametrize("name", SCENARIOS)
+@settings(seeded, max_examples=20)
+@given(wire=networks, mishaps=mishaps)
 def test_lockstep_gives_the_simulators_result_whatever_the_network_does(name, wire, mishaps):
     scenario = {**SCENARIOS[name], "steps": STEPS, "network": {"patience_s": 60}}
     with tempfile.TemporaryDirectory() as folder, WatchedBench(scenario, Path(folder), wire) as bench:

@@ -6,7 +6,7 @@ import signal
 import psutil
 import pytest
 from support.brokers import Outsider, free_port, running_broker
-from support.commands import fusionbed, wait_until
+from support.commands import wait_until
 from support.disturbed import (
     LMMSE,
     MOVING_FRAME,
@@ -17,6 +17,7 @@ from support.disturbed import (
     estimates,
     events,
     is_running,
+    on_battery,
     recorded,
     replay,
     saved,
@@ -28,6 +29,7 @@ from support.disturbed import (
 from support.machine import program
 
 from fusionbed import run
+from fusionbed.errors import InputError
 from fusionbed.lab.record import Record
 
 NEVER_GIVE_UP = {"patience_s": 3600}
@@ -55,7 +57,7 @@ def test_restarts_and_message_faults_leave_a_lockstep_result_as_it_is(tmp_path):
         {"kind": "reorder", "messages": "packets", "step": 40, "until": 42},
         {"kind": "delay", "messages": "packets", "step": 45, "until": 47, "delay_ms": 150},
     ]
-    scenario, said = {**STATEFUL, "steps": 60, "faults": faults}, []
+    scenario, said = {**on_battery(9e-4), "steps": 60, "faults": faults}, []
     result = run(scenario, out=tmp_path / "run", notify=said.append)
 
     assert_same(recorded(tmp_path / "run"), undisturbed(scenario, tmp_path / "simulated"))
@@ -64,6 +66,7 @@ def test_restarts_and_message_faults_leave_a_lockstep_result_as_it_is(tmp_path):
     ]
     assert sorted(begun) == sorted((fault["step"], fault["kind"]) for fault in faults)
     assert events(tmp_path / "run", "resumed", "missing") == [(30, "resumed", {})]
+    assert steps_with("flat", "s1", tmp_path / "run")[0] > 30
     assert any("no broker at" in line for line in said)
     assert result.dropped["stale"] >= 2 * 28
 
@@ -106,7 +109,7 @@ def test_in_realtime_the_fusion_center_finds_each_outage_by_itself(tmp_path):
         "network": {"clock": "realtime", "slot_ms": 10},
         "sensors": [{"id": name, "C": 1.0, "R": 1.0} for name in ("kill", "freeze", "cut")],
         "faults": [
-            {"kind": name, "sensor": name, "step": 5, "until": 80} for name in ("kill", "freeze", "cut")
+            {"kind": name, "sensor": name, "step": 5, "until": 130} for name in ("kill", "freeze", "cut")
         ],
     }
     out = tmp_path / "run"
@@ -121,10 +124,10 @@ def test_in_realtime_the_fusion_center_finds_each_outage_by_itself(tmp_path):
     with running_broker() as broker, Outsider(broker.port, "fusionbed/r/node/+") as outsider:
         arguments = [saved(scenario, tmp_path), "--broker", broker.url, "--run-id", "r", "--out", out]
         with Service(tmp_path, "fusionbed", "run", *arguments, "--forever") as launcher:
-            wait_until(lambda: steps_done(out) > 80, "the outages to end")
+            wait_until(lambda: steps_done(out) > 130, "the outages to end")
             wait_until(
                 lambda: all(
-                    max(steps_with("received", name, out), default=0) > 80 for name in found("missing")
+                    max(steps_with("received", name, out), default=0) > 130 for name in found("missing")
                 ),
                 "every node to be fused again",
             )
@@ -200,19 +203,15 @@ def test_a_late_packet_is_counted_and_never_fused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("fault", "option", "words"),
+    ("fault", "scheme", "words"),
     [
-        (restart(1, service="broker"), ["--broker", "mqtt://127.0.0.1:{port}"], "leave out --broker"),
-        (
-            {"kind": "cut", "sensor": "s1", "step": 1},
-            ["--broker", "mqtts://127.0.0.1:{port}"],
-            "cannot carry mqtts",
-        ),
-        (restart(1, sensor="s1"), ["--node-processes", "1"], "s1 cannot share one; at least 2"),
+        (restart(1, service="broker"), "mqtt", "would restart the broker, but .* leave out --broker"),
+        ({"kind": "cut", "sensor": "s1", "step": 1}, "mqtts", "cannot carry mqtts"),
+        (restart(1, sensor="s1"), "mqtt", "s1 cannot share one; at least 2"),
     ],
 )
-def test_a_fault_that_cannot_be_done_is_refused(fault, option, words, tmp_path):
-    scenario = saved({**STATEFUL, "faults": [fault]}, tmp_path)
-    option = [word.format(port=free_port()) for word in option]
-    assert words in fusionbed("run", scenario, *option, "--out", tmp_path / "run", status=2).stderr
+def test_a_fault_that_cannot_be_done_is_refused(fault, scheme, words, tmp_path):
+    broker = f"{scheme}://127.0.0.1:{free_port()}"
+    with pytest.raises(InputError, match=words):
+        run({**STATEFUL, "faults": [fault]}, broker=broker, node_processes=1, out=tmp_path / "run")
     assert not (tmp_path / "run").exists()

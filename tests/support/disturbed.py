@@ -23,7 +23,7 @@ from .commands import script, wait_until
 BURSTS = {"kind": "gilbert-elliott", "to_bad": 0.2, "to_good": 0.3}
 FEEDBACK = {"kind": "threshold", "threshold": 0.7}
 
-# A trigger, a channel and a battery that keep state, beside a trigger that depends on every earlier slot.
+# A trigger and a channel that keep state, beside a trigger that depends on every earlier slot.
 STATEFUL = {
     "plant": {"A": [[0.95, 0.1], [-0.1, 0.95]], "Q": [[0.1, 0], [0, 0.1]]},
     "sensors": [
@@ -33,7 +33,6 @@ STATEFUL = {
             "R": 0.2,
             "trigger": {"kind": "delta", "threshold": 0.4},
             "channel": BURSTS,
-            "battery_j": 1.0,
         },
         {"id": "s2", "C": [[0, 1]], "R": 0.3, "trigger": FEEDBACK, "channel": BURSTS},
     ],
@@ -53,6 +52,12 @@ LMMSE = {
 }
 PACED = {"kind": "delay", "messages": "grants", "step": 0, "delay_ms": 5}
 """A fault that changes no lockstep result, and keeps a run without end from using a whole core."""
+
+
+def on_battery(battery_j):
+    """STATEFUL, with a first sensor that spends about 20 µJ a step."""
+    first, second = STATEFUL["sensors"]
+    return STATEFUL | {"sensors": [first | {"battery_j": battery_j}, second]}
 
 
 def replay(folder, steps):
