@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+unexport PYTHONDONTWRITEBYTECODE  # the tests start hundreds of processes
 
 .PHONY: demo test lint bench clean
 
@@ -9,6 +10,8 @@ demo: $(VENV)/.product
 	$(BIN)/fusionbed run
 
 test: $(VENV)/.test
+	@# Compiled once here, and not by every test process at the same time.
+	$(BIN)/python -c 'from fusionbed.lab.kernel.choice import ready; ready(print)'
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
 
 lint: $(VENV)/.test

@@ -78,6 +78,7 @@ class Record:
                 fingerprint=scenario.fingerprint(),
                 levels={sensor.id: sensor.trigger.levels() for sensor in scenario.system.sensors},
                 moving_frame_steps=scenario.system.frame_steps,
+                **({"folder": str(scenario.folder)} if scenario.readings else {}),
                 **meta,
             )
             record.commit()
