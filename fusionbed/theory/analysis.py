@@ -61,6 +61,7 @@ class Analysis(Outlook):
     """
 
     exact: bool
+    gaussian_approximation: bool
     critical_arrival: float | None
     critical_arrival_range: tuple[float | None, float | None]
     margin: float | None
@@ -114,6 +115,7 @@ def _analysis(loaded: Scenario, *, critical_rate: bool) -> Analysis:
     return Analysis(
         **vars(outlook),
         exact=all(loaded.estimator.exact(sensor) for sensor in system.sensors),
+        gaussian_approximation=any(given.gaussian for given in ideal),
         critical_arrival=low
         if low is not None and high is not None and high - low <= resolution(low)
         else None,
@@ -251,7 +253,10 @@ def _notes(scenario: Scenario, supplies: Sequence[Supply], outlook: Outlook) -> 
             "This filter is approximate. Verdict and bounds concern its own covariance, not its true error."
         )
     if any(given.gaussian for given in supplies):
-        notes.append("They take the filter's prior to be Gaussian; `simulate` shows how well that holds.")
+        notes.append(
+            "They take its prior to be Gaussian, so they are a guide and no guarantee, least of all near the "
+            "critical rate. `simulate` shows how well they hold."
+        )
     doubted: dict[str, list[str]] = {}
     for given in supplies:
         if given.doubt:

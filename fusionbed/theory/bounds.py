@@ -101,9 +101,9 @@ def sequential(model: Model, supplies: Sequence[Supply], *, fading: bool = True)
     phases: list[list[Update]] = [[] for _ in range(period)]
     for (C, R), supply in zip(model.sensors, supplies, strict=True):
         if supply.least > 0 and period % supply.every == 0:
-            updates = _updates(C, R, supply) if fading else [Lossy(C, R, supply.least)]
+            update = _update(C, R, supply) if fading else Lossy(C, R, supply.least)
             for phase in phases[supply.offset % supply.every :: supply.every]:
-                phase += updates
+                phase.append(update)
     return Mare(model.A, model.Q, phases)
 
 
@@ -121,13 +121,12 @@ def forgets_its_start(system: System) -> bool:
     )
 
 
-def _updates(C: Floats, R: Floats, supply: Supply) -> list[Update]:
+def _update(C: Floats, R: Floats, supply: Supply) -> Update:
     if link := supply.analog:
-        noise, R = link.noise / link.mean_gain, _diagonal_bounds(R)[1]
-        return [Faded(C[[i]], R[[i]][:, [i]], link.fading, noise, supply.least) for i in range(len(C))]
+        return Faded(C, _diagonal_bounds(R)[1], link.fading, link.noise / link.mean_gain, supply.least)
     if supply.Y is not None:
         C, R = weerakkody.silence(C, R, supply.Y)
-    return [Lossy(C, R, supply.least)]
+    return Lossy(C, R, supply.least)
 
 
 def _diagonal_bounds(R: Floats) -> tuple[Floats, Floats]:

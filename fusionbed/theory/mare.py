@@ -15,7 +15,7 @@ import numpy as np
 
 from ..model.arrays import Floats, spectral_radius, symmetric
 from .recursions import Recursion
-from .updates import FixedGain, Update
+from .updates import Gain, Update
 
 EFFORT = 4e6
 """The work allowed for one fixed point, in the units of `Update.cost`."""
@@ -25,7 +25,7 @@ _MOST_NEWTON_STEPS = 80
 _MOST_DENSE_STATES = 10
 _KRYLOV_STEPS = 60
 
-Gains: TypeAlias = list[list[FixedGain]]
+Gains: TypeAlias = list[list[Gain]]
 
 
 class Cycle(NamedTuple):
@@ -161,7 +161,7 @@ class _Search:
         mean_loop = np.eye(n)
         for chosen in gains:
             for gain in chosen:
-                mean_loop = mean_loop - gain.K @ (gain.C @ mean_loop)
+                mean_loop = gain.mean(mean_loop)
             mean_loop = self._mare.A @ mean_loop
         mean_loop = mean_loop * size / size[:, None]
         if not np.isfinite(mean_loop).all() or spectral_radius(mean_loop) >= 1.0:

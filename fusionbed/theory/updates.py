@@ -5,13 +5,15 @@ increasing and concave, and by Jensen's inequality its recursion bounds the mean
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..model.arrays import Floats
+from ..model.arrays import Floats, symmetric
 from ..model.fading import Fading
+from ..model.kalman import blend
 
 
 class FixedGain(NamedTuple):
@@ -33,13 +35,39 @@ class FixedGain(NamedTuple):
         result: Floats = half - (half @ C.T - K @ inner) @ K.T
         return result
 
+    def mean(self, errors: Floats) -> Floats:
+        """What becomes of each column of errors, on average."""
+        return errors - self.K @ (self.C @ errors)
+
+
+class FixedGains(NamedTuple):
+    """With probability `rate` all of these in turn, and else none."""
+
+    gains: Sequence["Gain"]
+    rate: float
+
+    def __call__(self, X: Floats, *, with_noise: bool = True) -> Floats:
+        after = X
+        for gain in self.gains:
+            after = gain(after, with_noise=with_noise)
+        return blend(X, after, self.rate)
+
+    def mean(self, errors: Floats) -> Floats:
+        after = errors
+        for gain in self.gains:
+            after = gain.mean(after)
+        return blend(errors, after, self.rate)
+
+
+Gain: TypeAlias = FixedGain | FixedGains
+
 
 class Update(ABC):
     C: Floats
     R: Floats
 
     @abstractmethod
-    def best_gain(self, X: Floats) -> FixedGain: ...
+    def best_gain(self, X: Floats) -> Gain: ...
 
     def cost(self) -> float:
         """Rough microseconds to apply it. Effort is counted in these, so no result depends on a clock."""
@@ -81,10 +109,10 @@ class Joint(Update):
 
 @dataclass(frozen=True, eq=False)
 class Faded(Update):
-    """The mean over the fading of the update for one component, sent with probability `rate`.
+    """The mean over the fading of the update for a reading that is sent with probability `rate`.
 
-    With the power gain h², it is heard with the noise R + noise/h² (Dey et al., Theorem 3.3).
-    `noise` is the receiver's, divided by the mean power gain.
+    Each component has a power gain h² of its own, and is heard with the noise R + noise/h² (Dey et al.,
+    Theorem 3.3). R is diagonal. `noise` is the receiver's, divided by the mean power gain.
     """
 
     C: Floats
@@ -93,18 +121,26 @@ class Faded(Update):
     noise: float
     rate: float = 1.0
 
-    def best_gain(self, X: Floats) -> FixedGain:
-        XC = X @ self.C.T
-        S = self.C @ XC + self.R
-        ratio = self.noise / S[0, 0]
-        # The gain is α times the Kalman gain, with α = h²/(h² + ratio).
-        mean = self.rate * self.fading.mean_of(lambda gain: gain / (gain + ratio))
-        rest = self.rate * self.fading.mean_of(lambda gain: gain / (gain + ratio) * ratio / (gain + ratio))
-        if mean < 1e-100:
-            return FixedGain(0.0 * XC, self.C, 0.0, 0.0)
-        square = mean - rest
-        noise = (square * self.R + rest * S) / mean**2
-        return FixedGain(mean * XC / S, self.C, max(square / mean**2 - 1.0, 0.0), noise)
+    def best_gain(self, X: Floats) -> FixedGains:
+        gains = []
+        for row, variance in zip(self.C, np.diag(self.R), strict=True):
+            gains.append(self._for_component(X, row[None], float(variance)))
+            X = symmetric(gains[-1](X))
+        return FixedGains(gains, self.rate)
 
     def cost(self) -> float:
-        return super().cost() + 300.0
+        return len(self.C) * (super().cost() + 300.0)
+
+    def _for_component(self, X: Floats, C: Floats, R: float) -> FixedGain:
+        XC = X @ C.T
+        S = (C @ XC)[0, 0] + R
+        ratio = self.noise / S
+        # The gain is α times the Kalman gain, with α = h²/(h² + ratio). `rest` is the mean of α - α².
+        mean = self.fading.mean_of(lambda gain: gain / (gain + ratio))
+        rest = self.fading.mean_of(lambda gain: gain / (gain + ratio) * ratio / (gain + ratio))
+        if not mean > 1e-100:
+            return FixedGain(0.0 * XC, C, 0.0, 0.0)
+        square = mean - rest
+        return FixedGain(
+            mean * XC / S, C, max(square / mean**2 - 1.0, 0.0), (square * R + rest * S) / mean**2
+        )

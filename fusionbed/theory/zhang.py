@@ -28,8 +28,13 @@ def mean_gain(
 
 def predictor_gains(recursion: Mare, X: Floats) -> list[Floats]:
     """Eq. 9 at the prior X: A times the filter's gain, for each sensor whose rate is above 0."""
-    pairs = zip(recursion.phases[0], recursion.cycle(X).gains[0], strict=True)
-    return [recursion.A @ gain.K / update.rate for update, gain in pairs if isinstance(update, Lossy)]
+    gains = []
+    for update in recursion.phases[0]:
+        assert isinstance(update, Lossy)
+        mean = update.best_gain(X)
+        gains.append(recursion.A @ mean.K / update.rate)
+        X = mean(X)
+    return gains
 
 
 def lmmse(

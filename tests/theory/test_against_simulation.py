@@ -86,6 +86,13 @@ def random_system(seed, schemes, radius, variant):
     return load(scenario(*plant, sensors, steps=STEPS, warmup=WARMUP, **tables))
 
 
+def test_the_components_of_a_faded_reading_are_sent_or_held_back_together():
+    link = {"trigger": {"kind": "random", "rate": 0.5}, "channel": {"kind": "analog", "noise": 1e-6}}
+    system = scenario(1.05, 1, [{"C": [[1], [1], [1]], "R": 1e-6 * np.eye(3), **link}])
+    # A reading that is sent leaves almost no error, so X = 1.05²·X/2 + 1.
+    assert analyze(system).upper_bound == approx(1 / (1 - 1.05**2 / 2), rel=1e-4)
+
+
 def mean_and_slack(values):
     """Four standard errors, and a little for what is left of the transient."""
     return np.mean(values), 4 * np.std(values, ddof=1) / np.sqrt(len(values)) + 2e-3 * np.mean(values)

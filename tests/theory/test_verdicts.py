@@ -241,7 +241,8 @@ def test_only_mmse_gains_from_empty_slots():
 
     mmse = verdict("mmse", [0.1, 1])
     assert mmse.verdict == "stable" and "Gaussian approximation" in mmse.reason
-    assert not mmse.exact and "its own covariance" in mmse.notes[0]
+    assert not verdict("intermittent", [0.31, 1]).gaussian_approximation
+    assert mmse.gaussian_approximation and not mmse.exact and "its own covariance" in mmse.notes[0]
     verdicts = [verdict("intermittent", arrival).verdict for arrival in ([0.1, 0.3], [0.1, 1], [0.31, 1])]
     assert verdicts == ["unstable", "undetermined", "stable"]
 
