@@ -7,7 +7,9 @@ import pytest
 from support.dashboards import Watched, lossy, realtime
 from support.wire import TOPICS
 
-from fusionbed.lab.dashboard.monitor import MOST_UNANSWERED, NotNow
+from fusionbed import load
+from fusionbed.lab.dashboard.monitor import MOST_UNANSWERED, Monitor, NotNow
+from fusionbed.lab.dashboard.view import View
 from fusionbed.protocol.messages import Control
 
 POWER = {"trigger": {"kind": "power", "thresholds": [1.0]}}
@@ -89,6 +91,11 @@ def test_a_link_given_by_its_distance_shows_the_snr_that_this_comes_to(tmp_path)
     sensor = {**POWER, "channel": {"kind": "radio", "distance_m": 10.0}}
     with Watched(realtime(sensor), tmp_path) as bench:
         assert bench.seen()["nodes"][0]["settings"] == {"mean_snr_db": 95 - 40 - 30, "thresholds": [1.0]}
+
+
+def test_a_device_gets_controls_for_its_emulated_link_but_not_for_its_own_trigger():
+    monitor = Monitor(load(realtime(lossy(0.5, external=True, **THRESHOLD))), TOPICS, print)
+    assert View(monitor).snapshot(0.0)["nodes"][0]["settings"] == {"arrival": [0.5]}
 
 
 def test_a_node_that_is_switched_off_tells_the_filter_nothing_and_spends_nothing(tmp_path):

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...model.arrays import Floats
+from ...protocol.tuning import TUNABLE
 from .bounds import Analyst
-from .conditions import settings
+from .conditions import Settings, settings
 from .history import SHOWN_STEPS, SMOOTHING_STEPS, Period
 from .monitor import Monitor
 
@@ -18,6 +19,7 @@ class View:
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor, self._analyst = monitor, Analyst(monitor.scenario)
+        self._devices = {sensor.id for sensor in monitor.scenario.sensors if sensor.external}
 
     def snapshot(self, now: float, epoch: str = "", after: int = -1) -> dict[str, Any]:
         """The present state, with the steps past `after`, or all that are kept if `epoch` is out of date."""
@@ -75,10 +77,18 @@ class View:
                     "spent_j": slot and slot.spent_j,
                     "late": slot and slot.late,
                     "latency_ms": latency_ms[index],
-                    "settings": settings(sensor, status.tuning.get(name, {}) if status and sensor else {}),
+                    "settings": self._settings(name) if sensor else {},
                 }
             )
         return nodes
+
+    def _settings(self, name: str) -> Settings:
+        """A device may ignore a new threshold, and the estimator would then misread its silences."""
+        status = self._monitor.status
+        found = settings(self._monitor.sensors[name], status.tuning.get(name, {}) if status else {})
+        return {
+            f: value for f, value in found.items() if TUNABLE[f] == "channel" or name not in self._devices
+        }
 
 
 def _period(period: Period) -> dict[str, Any]:
