@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..errors import InputError
 from .comparison import CompareOption, simulate_baseline
 from .options import JsonOption, PluginOption, SeedOption, SetOption, StepsOption, load_scenario
 from .output import note, progress_bar
@@ -59,6 +60,8 @@ def command(
     loaded = load_scenario(scenario or ("demo" if is_demo else _recorded(out)), settings, steps, seed, plugin)
     if is_demo and dashboard:
         clock = clock or Clock.realtime
+    if compare and any(sensor.external and not sensor.emulated_reading for sensor in loaded.sensors):
+        raise InputError(f"{loaded.source}: --compare simulates the scenario, which has a real device")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with (
@@ -75,16 +78,20 @@ def command(
                 dashboard_port=dashboard_port if dashboard or dashboard_port else None,
                 progress=None if forever else progress,
                 notify=note,
-            ) as (_, result),
+            ) as (record, result),
         ):
-            pass
+            disturbed = any(kind in ("control", "missing", "fault") for _, kind, _ in record.events())
     except Interrupted as stop:
         print_result(loaded, stop.result, as_json=as_json)
         note(f"Stopped after {stop.result.steps} steps." + (" Add --resume to go on." if out else ""))
         if forever:
             return
         raise
-    baseline = simulate_baseline(loaded, result) if compare or is_demo else None
+    baseline = None
+    if (compare or is_demo) and disturbed:
+        note("No comparison: the simulator cannot repeat this run's faults, missing nodes or changes.")
+    elif compare or is_demo:
+        baseline = simulate_baseline(loaded, result)
     print_result(loaded, result, baseline, as_json=as_json)
 
 
