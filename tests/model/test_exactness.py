@@ -15,7 +15,7 @@ JOINT_NOISE = [[0.4, 0.25, -0.1], [0.25, 0.8, 0.3], [-0.1, 0.3, 0.6]]
 def assert_exact(scenario):
     scenario = load(scenario)
     assert all(map(scenario.estimator.exact, scenario.system.sensors))
-    result = simulate(scenario, runs=RUNS)
+    result = simulate(scenario, runs=RUNS, compiled=False)
     for mse, trace in (("mse", "trace_p"), ("mse_prior", "trace_p_prior")):
         gaps = result.per_run[mse] - result.per_run[trace]
         assert standard_error(gaps) < 0.015 * result.per_run[trace].mean()
@@ -58,6 +58,6 @@ def test_mse_equals_trace_p_when_every_sensor_has_a_scheme_of_its_own():
 def test_the_same_check_tells_an_approximate_filter_from_an_exact_one():
     [combination] = [c for c in accepted() if c.id == "stochastic-closed+perfect+intermittent"]
     assert standing(combination) == "approximate"
-    result = simulate(combination.scenario, runs=RUNS)
+    result = simulate(combination.scenario, runs=RUNS, compiled=False)
     with pytest.raises(AssertionError):
         assert_mean(result.per_run["mse"] - result.per_run["trace_p"], 0.0)

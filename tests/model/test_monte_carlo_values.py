@@ -47,7 +47,7 @@ CASES = {
 
 
 def run(scenario, changes, runs=1024):
-    return simulate(load(scenario, {"steps": 300, "warmup": 50, **changes}), runs=runs)
+    return simulate(load(scenario, {"steps": 300, "warmup": 50, **changes}), runs=runs, compiled=False)
 
 
 def assert_value(samples, printed):

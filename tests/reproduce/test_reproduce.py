@@ -16,8 +16,8 @@ from fusionbed.scenario.loading import load
 
 @pytest.fixture
 def shortened(monkeypatch):
-    def fewer(scenario, runs):
-        return simulate(load(scenario, steps=min(scenario.steps, 300)), runs=min(runs, 200))
+    def fewer(scenario, runs, compiled):
+        return simulate(load(scenario, steps=min(scenario.steps, 300)), runs=min(runs, 200), compiled=False)
 
     monkeypatch.setattr(findings, "simulate", fewer)
 
@@ -39,6 +39,7 @@ def test_example_agrees_with_every_independent_check(tmp_path, name, checks, fig
 
 
 @pytest.mark.timeout(600)
+@pytest.mark.usefixtures("shortened")
 def test_designed_trigger_beats_the_random_one_at_equal_rates_in_the_data_center(tmp_path, monkeypatch):
     for name, value in {"SLACKS": (1.9,), "EXACT_RUNS": 16, "MAGNITUDE_RUNS": 48, "STEPS": 45}.items():
         monkeypatch.setattr(data_center, name, value)

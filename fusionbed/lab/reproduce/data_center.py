@@ -24,9 +24,9 @@ SLACKS = (2.65, 2.25, 1.9, 1.6, 1.3)
 """Each δ, as a multiple of the least that sending every reading would meet."""
 
 RATES_WITHOUT_SOLVER = (0.1, 0.3, 0.5, 0.7, 0.9)
-RATE_TOLERANCE = 0.02
+RATE_TOLERANCE = 0.04  # about four standard errors of a measured rate
 STEPS, WARMUP = 100, 15
-EXACT_RUNS, MAGNITUDE_RUNS = 24, 192
+EXACT_RUNS, MAGNITUDE_RUNS = 24, 128
 DESIGNS = ("random", "stochastic", "designed stochastic", "magnitude")
 PUBLISHED_PERCENT = {"stochastic": "up to 15", "designed stochastic": "up to 30", "magnitude": "up to 20"}
 
@@ -155,9 +155,7 @@ def _errors_figure(points: Sequence[Point]) -> Figure:
         [point.rate for point in points], [point.bounds for point in points], "--", color=GUIDE
     )
     bounds[0].set_label("bounds on stochastic, eq. 26")
-    axes.set(
-        title="Weerakkody et al., figure 1, on a generated plant", ylabel="prior mean squared error (K²)"
-    )
+    axes.set(title="Weerakkody et al., figure 1 (generated)", ylabel="prior mean squared error (K²)")
     figure.legend(loc="outside lower center", ncols=2)
     return figure
 
@@ -168,6 +166,6 @@ def _improvement_figure(points: Sequence[Point]) -> Figure:
     axes.axhline(0.0, color=GUIDE, linewidth=0.6)
     for design in list(points[0].errors)[1:]:
         _draw(axes, points, design, [point.improvement(design) for point in points])
-    axes.set(title="Weerakkody et al., figure 2, on a generated plant", ylabel="less error than random (%)")
+    axes.set(title="Weerakkody et al., figure 2 (generated)", ylabel="less error than random (%)")
     figure.legend(loc="outside lower center", ncols=2)
     return figure

@@ -74,7 +74,9 @@ def steady(matrix: Floats | None) -> Floats:
 def simulated(
     scenario: str, changes: Mapping[str, Any], *, runs: int, steps: int, warmup: int = 50
 ) -> Result:
-    return simulate(example(scenario, {**changes, "steps": steps, "warmup": warmup}), runs=runs)
+    return simulate(
+        example(scenario, {**changes, "steps": steps, "warmup": warmup}), runs=runs, compiled=True
+    )
 
 
 def example(name: str, changes: Mapping[str, Any] | None = None) -> Scenario:
