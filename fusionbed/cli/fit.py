@@ -34,7 +34,7 @@ def command(
         ),
     ] = None,
     node: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The node's column in a long table.")
+        str | None, typer.Option(metavar="COLUMN", help="The node's column in a long table, or 'none'.")
     ] = None,
     only: Annotated[
         list[str] | None, typer.Option(metavar="A,B", help="The nodes of a long table to use. Default: all.")
@@ -85,11 +85,18 @@ def command(
     from ..scenario.plugins import load_plugins
 
     load_plugins(plugin or ())
-    timeless = time == ["none"]
-    flags = {"time": None if timeless else time, "node": node, "period": period, "missing": missing}
+    timeless, wide = time == ["none"], node == "none"
+    flags = {
+        "time": None if timeless else time,
+        "node": None if wide else node,
+        "period": period,
+        "missing": missing,
+    }
     changes = {f"readings.{key}": value for key, value in flags.items() if value not in (None, [])}
     changes |= parse_settings(settings or ())
-    choice = Choice(columns or (), [name for names in only or () for name in names.split(",")], timeless)
+    choice = Choice(
+        columns or (), [name for names in only or () for name in names.split(",")], timeless, wide
+    )
     request = Request(log, trace, out, choice, states, held_out, scheme and scheme.value, changes, force)
     with progress_bar("rounds of fitting") as progress:
         report = fit(request, note, progress)

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..scenario.decoding import decode, line_of, other_format
 from ..scenario.limits import MAX_LOG_BYTES
 from ..scenario.readings import Readings
-from .layout import COMMENT, Layout, find_layout
+from .layout import COMMENT, Layout, find_layout, is_value
 from .sheet import Sheet
 
 OBJECT = "{...}"
@@ -161,7 +161,10 @@ def _drop_footer(sheet: Sheet) -> None:
     kept = len(filled)
     while kept:
         row = int(filled[kept - 1])
-        labels = ((at, cell) for at, cell in enumerate(sheet.cells.row(row)) if _FOOTER.match(cell))
+        cells = sheet.cells.row(row)
+        labels = [(at, cell) for at, cell in enumerate(cells) if _FOOTER.match(cell)]
+        # A label leads its row or stands among values; the same word in a column of remarks is none.
+        labels = [(at, cell) for at, cell in labels if not any(cells[:at]) or is_value(sheet[at][0])]
         if not any((sheet[at] == cell).sum() == 1 for at, cell in labels):
             break
         kept -= 1

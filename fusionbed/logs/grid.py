@@ -26,7 +26,7 @@ def steps_of(
 ) -> tuple[Floats, Floats, float]:
     """Each row's time in periods since the first, its step, and the period."""
     values = _rising(sheet, times, nodes, settings.wrap)
-    values = values - values.min()
+    values = (values - values.min()) * times.unit_s
     period = _period(times.kind, [np.unique(values[rows]) for rows in nodes], settings.period)
     exact = values / period
     steps = np.floor(exact + 0.5)
@@ -49,13 +49,15 @@ def _rising(sheet: Sheet, times: Times, nodes: Sequence[Ints], wrap: int | None)
             values[rows] = unwrapped(values[rows], wrap) + turn * wrap
         return values
     for rows in nodes if times.kind != "seconds" else ():
-        moves = np.diff(values[rows])
-        span = DAY_S if times.kind == "time of day" else np.ptp(values[rows])
+        moves, span = np.diff(values[rows]), np.ptp(values[rows])
         falls = np.flatnonzero(moves < -span / 2)
         # Rows in no order fall back all the time. A clock that starts again does so rarely, and far.
         rare = len(falls) > 0 and (moves < 0).sum() == len(falls) < (moves > 0).sum()
-        hole = np.diff(np.unique(values[rows])).max(initial=0.0)
-        if (len(falls) and times.kind == "time of day") or (rare and hole > max(span / 2, 100)):
+        if times.kind == "time of day":
+            falls = np.flatnonzero(moves < (-3600 if rare else -DAY_S / 2))
+        elif not rare or np.diff(np.unique(values[rows])).max() < max(span / 2, 100):
+            continue  # numbers that come round again show as repeated times
+        if len(falls):
             cure = (
                 f"add the date's column to readings.time, or set readings.wrap = {DAY_S}"
                 if times.kind == "time of day"
@@ -74,7 +76,8 @@ def _period(kind: str, nodes: list[Floats], given: float | None) -> float:
     usual = float(np.quantile(spacings, 0.5, method="lower"))
     if given is None:
         return _estimated(nodes, spacings, usual)
-    if kind == "number" and ((usual == 1 and given != 1) or not 1 / 50 < usual / given < 50):
+    counts = usual == 1 and not (spacings % 1).any() and abs(given - 1) > 0.1
+    if kind == "number" and (counts or not 1 / 50 < usual / given < 50):
         raise InputError(
             f"the times are {usual:.6g} apart and readings.period is {given:g} seconds, so their unit is "
             'unclear; set readings.time_unit to "count" for a counter, or to "s", "ms", "min", "h" or "days"'

@@ -23,6 +23,7 @@ _DATE = (
 _CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?"
 NUMBER = re.compile(_NUMBER, re.IGNORECASE)
 MOMENT = re.compile(rf"{_DATE}(?:[t ,_]+{_CLOCK})?|{_CLOCK}", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*|.*[°%/].*|-|deg ?[CF]|[mk]?[sVAW]|[CK]|[hk]?Pa|mbar|lux|ppm|dBm?|UTC|TS|units?")
 _FLAG = re.compile("true|false|yes|no", re.IGNORECASE)
 
 
@@ -88,13 +89,13 @@ def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = line.strip().replace("\t", " ")
     try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [""])
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), None) or [""]
     except csv.Error as error:
         raise InputError(f"is not a table: {error}") from None
     return [cell.strip() for cell in cells]
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     return len(cell) < 64 and any(kind.fullmatch(cell) for kind in (NUMBER, MOMENT, _FLAG))
 
 
@@ -104,7 +105,7 @@ def _separator(lines: Sequence[str]) -> str:
     for mark in _SEPARATORS:
         rows = [_split(line, mark) for line in lines]
         if 2 * sum(len(row) > 1 for row in rows) > len(rows):
-            scores[mark] = sum(len(cell) + 1 for row in rows for cell in row if _is_value(cell))
+            scores[mark] = sum(len(cell) + 1 for row in rows for cell in row if is_value(cell))
     if len(scores) > 1 and scores.get(" ", 0) < 0.9 * sum(len(" ".join(line.split())) + 1 for line in lines):
         scores.pop(" ", None)  # spaces are more often inside a cell than between two
     return max(scores, key=scores.__getitem__, default=",")
@@ -112,14 +113,14 @@ def _separator(lines: Sequence[str]) -> str:
 
 def _holds_values(rows: Sequence[list[str]], column: int, blank: set[str]) -> bool:
     cells = [row[column] for row in rows if column < len(row) and folded(row[column]) not in blank]
-    return 2 * sum(map(_is_value, cells)) >= len(cells)
+    return 2 * sum(map(is_value, cells)) >= len(cells)
 
 
 def _row(index: int, line: str, separator: str, columns: list[int], blank: set[str]) -> _Row:
     comment = bool(re.match(COMMENT, line))
     cells = _split(line.lstrip("#%/` ") if comment else line, separator)
     filled = [cells[c] for c in columns if c < len(cells) and folded(cells[c]) not in blank]
-    values = sum(map(_is_value, filled))
+    values = sum(map(is_value, filled))
     return _Row(index, cells, comment, values, len(filled) - values)
 
 
@@ -140,11 +141,13 @@ def _header(rows: list[_Row], width: int, wanted: set[str]) -> _Row | None:
     width = min(width, max(len("\0".join(row.cells).rstrip("\0").split("\0")) for row in plain[-20:]))
     wordy = [row for row in above if row.words and not row.values and not row.comment]
     full = [row for row in wordy if 2 * sum(map(bool, row.cells)) > min(width, 2) or width <= 2]
-    if full:  # of a block of group names, names and units, the first with the most different cells
+    if full:  # of a block of group names, names and units, the one with the most different names
         block = [row for back, row in enumerate(reversed(full)) if row.at == full[-1].at - back]
-        return max(reversed(block), key=lambda row: len(set(row.cells) - {""}))
+        return max(
+            block, key=lambda row: (len(set(row.cells) - {""}), not any(map(_UNIT.fullmatch, row.cells)))
+        )
     last = above[-1] if above else plain[0]
-    if above and len(last.cells) >= width and last.words and not _is_value(last.cells[0]):
+    if above and len(last.cells) >= width and last.words and not is_value(last.cells[0]):
         return last  # behind a comment mark, or with numbers for names as in "time,1,2,3"
     numbered = [str(column) for column in range(width)]
     if plain[0].cells in (numbered, ["", *numbered[:-1]]) and width > 1:

@@ -71,9 +71,7 @@ def _log(scenario: Scenario) -> tuple[dict[str, Floats], int, list[str]]:
     settings = scenario.readings
     assert settings is not None
     sources = {
-        sensor: Source(
-            sensor.column, sensor.id if sensor.node is None else sensor.node, f"sensors[{at}].column"
-        )
+        at: Source(sensor.column, sensor.id if sensor.node is None else sensor.node, f"sensors[{at}].column")
         for at, sensor in enumerate(scenario.sensors)
         if sensor.column is not None
     }
@@ -94,8 +92,8 @@ def _log(scenario: Scenario) -> tuple[dict[str, Floats], int, list[str]]:
             f"of {settings.file} to average"
         )
     log = {
-        sensor.id: readings[:steps] - np.array(sensor.offset or 0.0)
-        for sensor, readings in zip(sources, found.readings, strict=True)
+        scenario.sensors[at].id: readings[:steps] - np.array(scenario.sensors[at].offset or 0.0)
+        for at, readings in zip(sources, found.readings, strict=True)
     }
     return log, steps, named(settings.file, found.notes)
 

@@ -28,10 +28,14 @@ _FORMAT_HINT = 'set readings.time_format, as in "%d.%m.%Y %H:%M"'
 
 
 class Times(NamedTuple):
-    """Each row's time, NaN where it has none. A `number` is one whose unit nothing has given."""
+    """Each row's time, NaN where it has none. A `number` is one whose unit nothing has given.
+
+    `elapsed` times count from a start of their own, in units of `unit_s` seconds, and may wrap around.
+    """
 
     values: Floats
-    kind: Literal["seconds", "time of day", "count", "number"]
+    kind: Literal["seconds", "time of day", "elapsed", "count", "number"]
+    unit_s: float = 1.0
 
 
 def read_times(sheet: Sheet, positions: Sequence[int], settings: Readings) -> Times:
@@ -56,7 +60,7 @@ def read_times(sheet: Sheet, positions: Sequence[int], settings: Readings) -> Ti
         and 2 * sum(map(bool, map(NUMBER.fullmatch, sample))) > len(sample)
     ):
         values = numbers(sheet, positions[0], decimal=settings.decimal, missing=settings.missing)
-        return _from_numbers(sheet, values, settings.time_unit)
+        return _from_numbers(sheet, values, settings)
     if settings.time_unit is not None:
         raise InputError(f"readings.time_unit applies to numbers, but the times are like {sample[0]!r:.40}")
     found = _by_format(joined, time_format) if time_format else _by_pattern(joined, settings.day_first)
@@ -65,19 +69,16 @@ def read_times(sheet: Sheet, positions: Sequence[int], settings: Readings) -> Ti
     return Times(values, found.kind)
 
 
-def _from_numbers(sheet: Sheet, values: Floats, unit: str | None) -> Times:
-    if unit is None:
-        middle = np.nanmedian(values)
-        fits = (
-            each for each in ("s", "ms", "us", "ns") if _EPOCH_S[0] < middle * _SECONDS[each] < _EPOCH_S[1]
-        )
-        unit = next(fits, None)
-        if unit is None:
-            return Times(values, "number")
-        sheet.remarks.append(f"The times were read as {unit} since 1970; readings.time_unit overrides that")
-    if unit == "count":
-        return Times(values, "count")
-    return Times((values - np.nanmin(values)) * _SECONDS[unit], "seconds")
+def _from_numbers(sheet: Sheet, values: Floats, settings: Readings) -> Times:
+    unit: str | None = settings.time_unit
+    if unit is not None:
+        return Times(values, "count") if unit == "count" else Times(values, "elapsed", _SECONDS[unit])
+    middle = np.nanmedian(values)
+    for unit in ("s", "ms", "us", "ns") if settings.wrap is None else ():
+        if _EPOCH_S[0] < middle * _SECONDS[unit] < _EPOCH_S[1]:
+            sheet.remarks.append(f"Read the times as {unit} since 1970; readings.time_unit overrides that")
+            return Times(values, "seconds", _SECONDS[unit])
+    return Times(values, "number")
 
 
 def _packed_format(text: pl.Series) -> str | None:

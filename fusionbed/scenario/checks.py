@@ -49,7 +49,12 @@ def check_precision(scenario: Scenario, steps: int | None) -> None:
         return
     limit = precise_steps(system.plant, system.sensors)
     if limit is not None and (steps is None or steps > limit):
-        blocker = scenario.frame_blocker() or "a real device"
+        blocker = scenario.frame_blocker() or (None if system.emulated else "a real device")
+        if blocker is None:
+            raise InputError(
+                f"{scenario.source}: plant.x0 or plant.P0 is so large beside the noise that floating point "
+                f"loses it after {limit} step(s); measure the state from a nearer origin, or in other units"
+            )
         raise InputError(
             f"{scenario.source}: steps must be at most {limit}: after that the state of this unstable plant "
             f"drowns the noise in floating point, and precision is lost. The moving frame cannot help, "

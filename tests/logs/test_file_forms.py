@@ -56,6 +56,7 @@ FORMS = {
     "blank rows": CLEAN.replace("2,21", "\n  \n,,\n2,21") + "\n,,\n,,\n",
     "two files joined": CLEAN.replace("4,22", HEADER + "\n4,22"),
     "totals": CLEAN + "Total,85.5,4780.75\nMean,17.1,1195\n",
+    "a last remark": CLEAN.replace("b\n", "b,note\n").replace("1191", "1191,end of test"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "capitals and spaces": " T , A ,B \n" + BODY,
     "columns reversed": "\n".join(",".join(line.split(",")[::-1]) for line in CLEAN.splitlines()),
@@ -111,6 +112,10 @@ def test_refusal_names_the_file_and_the_cause(case, tmp_path):
     content, cause = REFUSED[case]
     with pytest.raises(InputError, match=rf"log\.csv: .*{cause}"):
         read(saved(tmp_path, content), time="t", period=1)
+
+
+def test_one_column_copied_with_its_code_fence(tmp_path):
+    assert read(saved(tmp_path, "```\na\n1\n2\n```\n"), ["a"])[0].ravel().tolist() == [1, 2]
 
 
 def test_absent_file(tmp_path):

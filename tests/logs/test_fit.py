@@ -65,7 +65,7 @@ def test_fit_recovers_a_known_model_with_a_fifth_of_the_readings_missing(tmp_pat
     held_out = report["held_out"]
     assert held_out["rmse"] < held_out["last_value_rmse"]
     assert held_out["nis"] == pytest.approx(1, abs=4 * (2 / held_out["readings"]) ** 0.5)
-    assert report["warnings"] == []
+    assert [warning[:20] for warning in report["warnings"]] == ["This trigger listens"]
 
 
 def test_two_sensors_on_one_state():
@@ -125,6 +125,7 @@ def table(header, row):
     ("header", "row", "time", "node", "ids"),
     [
         ("kitchen,hall", "{0},{1}", None, None, ["kitchen", "hall"]),
+        ("Air,Soil\ntemp,moisture\n°C,%", "{0},{1}", None, None, ["temp", "moisture"]),
         ("T,RH", "{0},{1}", None, None, ["T", "RH"]),
         ("", "{s},{0},{1}", (1,), None, ["column2", "column3"]),
         (",a,b", "{k},{0},{1}", (1,), None, ["a", "b"]),

@@ -86,6 +86,8 @@ def test_time_format_takes_pythons_fraction(tmp_path):
         (["2024-02-28", "2024-02-29"], {"time_format": "%Q"}, r"readings\.time_format"),
         (["2024-02-28", "2024-02-29"], {"time_unit": "s"}, "time_unit applies to numbers"),
         (["23:59:58", "23:59:59", "00:00:00"], {}, "falls back at line 4.*date's column"),
+        (["09:00:00", "13:00:00", "17:00:00", "09:00:10", "13:00:10"], {}, "falls back at line 5"),
+        ([2**32 - 2000, 2**32 - 1000, 0, 1000], {"time_unit": "ms"}, r"readings\.wrap"),
         ([65533, 65534, 65535, 0, 1], {}, r"falls back at line 5.*readings\.wrap"),
         ([1, 2, 3, 1, 2], {}, r"line 2 and line 5 have the same time.*readings\.merge"),
         ([1, 2, 3, 4], {"period": 5}, r"readings\.time_unit"),
@@ -105,6 +107,7 @@ def test_doubtful_times_are_refused(times, settings, cause, tmp_path):
     [
         (["23:59:58", "23:59:59", "00:00:01"], {"wrap": 86400}, [0, 1, 3]),
         ([254, 255, 1, 0, 3], {"wrap": 256}, [0, 1, 2, 3, 5]),
+        ([2**32 - 2000, 2**32 - 1000, 1000], {"period": 1, "time_unit": "ms", "wrap": 2**32}, [0, 1, 3]),
         ([1, 2, 4], {"period": 5, "time_unit": "count"}, [0, 1, 3]),
         ([0, 1000, 3000], {"period": 1, "time_unit": "ms"}, [0, 1, 3]),
         ([45351.0, 45351.041667, 45351.125], {"period": 3600, "time_unit": "days"}, [0, 1, 3]),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.commands import fusionbed
 
-from fusionbed import InputError, load
+from fusionbed import InputError, load, simulate
 from fusionbed.scenario import limits
 
 GOOD = """\
@@ -96,6 +96,11 @@ def test_load_names_the_file_and_the_field(old, new, message, tmp_path):
     with pytest.raises(InputError, match=r"bad\.toml: ") as caught:
         load(broken(tmp_path, old, new))
     assert message in str(caught.value)
+
+
+def test_a_start_too_large_for_floating_point_is_named():
+    with pytest.raises(InputError, match=r"plant\.x0"):
+        simulate({"plant": {"A": 1, "Q": 1, "x0": 1e14}, "sensors": [{"id": "s", "C": 1, "R": 1}]}, runs=1)
 
 
 def numbers_in(data, path=()):

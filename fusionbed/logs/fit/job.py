@@ -75,6 +75,12 @@ def fit(
     warnings = list(model.warnings)
     if isinstance(scenario.defaults.channel, Trace) and scenario.defaults.trigger.levels() > 1:
         warnings.append("A trace loses the same packets at every power, so low power will look free.")
+    if all(s.radio.listen_j >= s.radio.send_j.max() for s in scenario.system.sensors):
+        warnings.append(
+            "This trigger listens for a prediction, which on this radio costs more than sending the packet, "
+            "so it cannot save energy. Give your own radio.packet_bytes and radio.receive_ma with --set, or "
+            "try --scheme delta, which does not listen."
+        )
     defaults = scenario.defaults.model_dump(mode="json", exclude_none=True)
     report |= {"scenario": str(out), **defaults, "channel_assumed": assumed, "warnings": warnings}
     return report | _plant_report(data, model)
@@ -89,6 +95,8 @@ def _files(request: Request) -> tuple[_Files, dict[str, Any]]:
         table, _, rest = key.partition(".")
         if table in tables and rest not in ("", "file"):
             tables[table][rest] = value
+        elif table in tables:
+            raise InputError(f"{key} cannot be set here; set one key of {table} at a time, other than file")
         elif table in paths or request.log is None:
             raise InputError(
                 f"{key} cannot be set here; it needs {'--trace' if table == 'trace' else 'a LOG'}"

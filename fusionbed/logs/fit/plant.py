@@ -120,7 +120,7 @@ def _first_guess(y: Floats, states: int, shape: Shape) -> Model:
     if shape == "identity":
         A = np.eye(states)
     elif shape == "full":
-        A = np.linalg.lstsq(x[:-1], x[1:], rcond=None)[0].T
+        A = np.asarray(np.linalg.lstsq(x[:-1], x[1:], rcond=None)[0].T)
     else:
         A = np.diag((x[:-1] * x[1:]).sum(axis=0) / (x[:-1] ** 2).sum(axis=0))
     C = np.vstack([np.eye(states), np.linalg.lstsq(x, y[:, states:], rcond=None)[0].T])

@@ -26,11 +26,15 @@ _NODE = re.compile(r"(?:node|mote|sensor|device|dev|station|source|src)[ _]?(?:i
 
 
 class Choice(NamedTuple):
-    """What the user chose. `columns` are names, positions or patterns; `timeless` makes each row a step."""
+    """What the user chose. `columns` are names, positions or patterns.
+
+    `timeless` and `wide` say that the log has no column for the time, or none for the node.
+    """
 
     columns: Sequence[str] = ()
     nodes: Sequence[str] = ()
     timeless: bool = False
+    wide: bool = False
 
 
 class Survey(NamedTuple):
@@ -50,7 +54,7 @@ def survey(sheet: Sheet, settings: Readings, choice: Choice) -> Survey:
     node = None if settings.node is None else locate(sheet, settings.node, "--node")
     time = [locate(sheet, column, "--time") for column in settings.time or ()]
     remarks = []
-    if node is None and not choice.timeless:
+    if node is None and not choice.timeless and not choice.wide:
         node = _node(sheet, [at for at in free if at not in time], kinds, time)
         remarks += [] if node is None else [f"Took the node from {sheet.label(node)}; --node overrides that"]
     if not time and not choice.timeless:
