@@ -207,6 +207,8 @@ def _critical(scenario: Scenario, supplies: Sequence[Supply], verdict: Verdict) 
 
 
 def _conditions(system: System, outlook: Outlook) -> dict[str, bool]:
+    if not outlook.bounds:
+        return {}
     conditions = {"necessary": outlook.verdict != "unstable", "sufficient": outlook.verdict == "stable"}
     if "chen_upper" in outlook.bounds:
         conditions["chen_theorem_1"] = outlook.bounds["chen_upper"] is not None

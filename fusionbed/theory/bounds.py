@@ -84,7 +84,11 @@ def all_bounds(
         if estimator.fixed_gains
         else _upper(system, model, supplies)
     )
-    bounds |= {name: Bound(None) if diverges else model.bound(recursion) for name, recursion in upper}
+    for name, recursion in upper:
+        X = None if diverges else recursion.limit()
+        if X is not None and name.endswith("_exact") and not _settled(recursion, X):
+            name = name.replace("_exact", "_upper")  # the effort ran out on the way down
+        bounds[name] = model.bound_at(recursion, X)
     if not lasting_modes(system.plant.A):
         unmeasured = Model(system.plant.A, system.plant.Q, [], model.states)
         prior = unmeasured.bound(lyapunov(unmeasured.A, unmeasured.Q)).prior
@@ -119,6 +123,10 @@ def forgets_its_start(system: System) -> bool:
         or support(plant.P0).shape[1] == states
         or reachable(plant.A, support(plant.Q)).shape[1] == states
     )
+
+
+def _settled(recursion: Recursion, X: Floats) -> bool:
+    return bool(abs(np.trace(X - recursion.step(X))) <= 1e-9 * np.trace(X))
 
 
 def _update(C: Floats, R: Floats, supply: Supply) -> Update:

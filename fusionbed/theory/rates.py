@@ -51,7 +51,7 @@ def sensor_rates(scenario: Scenario, supplies: Sequence[Supply]) -> list[SensorR
     for index, supply in enumerate(supplies):
         sensor = supply.sensor
         levels = np.array([closed_loop[index]]) if index in closed_loop else level_rates(sensor, state)
-        if isinstance(sensor.trigger, triggers.Banded) and not supply.known:
+        if isinstance(sensor.trigger, triggers.Banded) and not (supply.known or estimator.exact(sensor)):
             levels = None  # the normalised innovation is then far from a unit Gaussian
         approximate = index in closed_loop or (
             levels is not None and sensor.trigger.uses_innovation() and not exact
@@ -112,7 +112,7 @@ def _rates(supply: Supply, levels: Floats | None, *, approximate: bool) -> Senso
 def _closed_loop_rates(scenario: Scenario, supplies: Sequence[Supply]) -> dict[int, float]:
     """Eq. 24 of Weerakkody et al. for the innovation, at the covariance that these rates themselves give."""
     wanted = [i for i, s in enumerate(supplies) if s.Y is not None and s.sensor.trigger.uses_innovation()]
-    others = [supply for index, supply in enumerate(supplies) if index not in set(wanted)]
+    others = [s for s in supplies if s.Y is None or not s.sensor.trigger.uses_innovation()]
     if not wanted or not all(s.known and s.every == 1 and s.Y is None and not s.analog for s in others):
         return {}
     model = Model.of(scenario.system)

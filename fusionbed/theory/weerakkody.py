@@ -95,7 +95,9 @@ def optimal_triggers(
         )
     Y = [np.zeros_like(covariance) for covariance in readings]
     if excess(lyapunov(A, Q)) > 1.0:
-        guess = least_multiple([np.linalg.inv(each) for each in readings], np.logspace(-10, 12, 45))
+        guess = least_multiple(
+            [np.asarray(np.linalg.inv(each), np.float64) for each in readings], np.logspace(-10, 12, 45)
+        )
         found = _solve(A, Q, C, R, Delta, guess, posterior(upper(A, Q, C, R, guess)))
         # A solver meets the constraint only to its tolerance; a slightly larger Y meets it outright.
         Y = least_multiple(found, 1.0 + np.array([0.0, *np.logspace(-8, -1, 22)]))
