@@ -87,7 +87,7 @@ def test_a_folder_of_format_1_still_opens(tmp_path):
     saved = read_table(SAMPLE)
     assert f"\n0.9\nok\n{float(saved[1]['mse']):.4g}\n" in page.text
     assert "\n0\ndiverged\n" in page.text
-    assert "0.305" in page.text
+    assert f"unstable below {ARRIVAL} = {1 - 1.2**-2:.3f}, stable above" in page.text
 
 
 def test_the_columns_of_format_1_keep_their_names_and_order(tmp_path):

@@ -115,7 +115,7 @@ def latency_figure(latencies_ms: Floats, slot_ms: float | None) -> Figure:
     axes.stairs(counts, edges, fill=True, color=COLOURS[0])
     if slot_ms is not None:
         axes.axvline(slot_ms, color=GUIDE, linestyle=(0, (4, 2)), label="the slot's deadline")
-        axes.legend(loc="upper center")
+        figure.legend(loc="outside lower center")
     log_scale(axes, "x")
     log_scale(axes, "y")
     axes.set_ylim(bottom=0.7)

@@ -218,7 +218,5 @@ def _caveats(record: Record, meta: Data) -> Iterator[str]:
         yield "Real devices took part: add --broker and --run-id for them. Their readings will differ."
     if _clock(meta) == "realtime":
         yield "In realtime, timing can change which packets are late, so the numbers may differ."
-    if meta.get("run_index"):
-        yield f"This was run {meta['run_index']}, counted from 0: pass run_index to fusionbed.run."
     if any(kind == "control" for _, kind, _ in record.events()):
         yield "Settings were changed while it ran, as listed under Events. The command does not repeat those."

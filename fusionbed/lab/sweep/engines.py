@@ -133,6 +133,7 @@ def on_dask(jobs: Mapping[str, Job], address: str, notify: Callable[[str], None]
                         f"lost the Dask scheduler at {address}; run the sweep again to do what is missing"
                     ) from None
                 answer = Failure(cause=f"on a Dask worker: {type(error).__name__}: {error}")
+            future.release()  # or the scheduler would do it again when its worker leaves
             yield name, answer
 
 
