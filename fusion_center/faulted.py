@@ -78,8 +78,8 @@ class FaultedCenter(FusionCenter):
 
     def connected(self, now: float) -> None:
         super().connected(now)
-        if self._hold is not None:
-            self._hold.needs_reconnection = False
+        if (hold := self._hold) is not None:
+            hold.needs_reconnection, hold.acted_at = False, max(hold.acted_at, now)
 
     def deadline(self) -> float:
         return min(super().deadline(), self._grants.deadline(), self._answers.deadline())

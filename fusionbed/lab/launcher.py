@@ -131,6 +131,8 @@ def launched(
         with Record.open(folder, writing=True) as record:
             result = recorded_result(record, warnings)
             record.set_meta(summary=result.as_dict())
+            if prepared.scenario.readings is not None:  # the fusion center knows only the scratch folder
+                record.set_meta(folder=str(prepared.scenario.folder))
             record.commit()
             if interrupted:
                 raise Interrupted(result)

@@ -124,8 +124,11 @@ class Testbed:
 
     def _restart_broker(self, down_s: float) -> None:
         broker, pid = self._broker, self._broker_pid
-        if broker is None or pid is None:
+        if broker is None:
             self._notify("the broker is still down from its last restart, so this one adds nothing")
+            return
+        if pid is None:  # it may serve before its greeting has been read
+            self._restarts.enter(0.01, 0, self._restart_broker, (down_s,))
             return
         self._broker = self._broker_pid = None
         if broker.process.poll() is None:

@@ -5,6 +5,8 @@ import os
 import random
 import resource
 import signal
+import socket
+import time
 from contextlib import ExitStack
 
 import pytest
@@ -86,6 +88,20 @@ def test_services_start_in_any_order_and_survive_a_kill_of_each(broker, start, t
     assert_undisturbed(out)
     assert len(events(out, "resumed")) == 1
     assert not events(out, "missing")
+
+
+def test_a_node_backs_off_from_a_broker_that_turns_it_away(tmp_path):
+    attempts = []
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(60)
+        url = f"mqtt://127.0.0.1:{server.getsockname()[1]}"
+        with Service(tmp_path, "fusionbed-node", "chen", "--id", "s1", "--broker", url) as node:
+            while len(attempts) < 6:
+                with server.accept()[0]:
+                    attempts.append(time.monotonic())
+            assert node.end(signal.SIGTERM) == 0
+    assert attempts[5] - attempts[4] >= 0.05 * 2**4 / 2
+    assert node.said().count("no broker at") == 1
 
 
 def test_lockstep_waits_its_stated_time_for_a_frozen_node_which_then_rejoins(start, tmp_path):

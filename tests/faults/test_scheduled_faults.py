@@ -48,6 +48,7 @@ def restart(step, **target):
 def test_restarts_and_message_faults_leave_a_lockstep_result_as_it_is(tmp_path):
     faults = [
         restart(10, service="broker", down_s=0.2),
+        restart(11, service="broker"),
         restart(20, sensor="s1"),
         restart(30, service="fusion-center"),
         {"kind": "duplicate", "messages": "grants", "step": 0},
