@@ -16,8 +16,7 @@ from .output import note, progress_bar
 from .results import print_result
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
-    from typing import Any
+    from ..scenario.schema import Scenario
 
 
 class Clock(StrEnum):
@@ -57,7 +56,9 @@ def command(
     from ..lab.launcher import Interrupted, launched
 
     is_demo = scenario is None and not (resume and out)
-    loaded = load_scenario(scenario or ("demo" if is_demo else _recorded(out)), settings, steps, seed, plugin)
+    loaded = load_scenario(
+        scenario or ("demo" if is_demo else _recorded(out, plugin)), settings, steps, seed, plugin
+    )
     if is_demo and dashboard:
         clock = clock or Clock.realtime
     if compare and any(sensor.external and not sensor.emulated_reading for sensor in loaded.sensors):
@@ -95,10 +96,13 @@ def command(
     print_result(loaded, result, baseline, as_json=as_json)
 
 
-def _recorded(out: Path | None) -> Mapping[str, Any]:
+def _recorded(out: Path | None, plugins: list[Path] | None) -> Scenario:
     from ..lab.record import Record
+    from ..scenario.loading import validated
+    from ..scenario.plugins import load_plugins
 
     assert out is not None
+    load_plugins(plugins or ())
     with Record.open(out) as record:
-        scenario: Mapping[str, Any] = record.meta()["scenario"]
-    return scenario
+        meta = record.meta()
+    return validated(meta["scenario"], str(record.path), Path(meta.get("folder", ".")).resolve())

@@ -3,18 +3,21 @@
 A receiver ignores fields that it does not know, so a later release may add some within a version.
 """
 
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue
+from pydantic import BaseModel, ConfigDict, FailFast, Field, JsonValue
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 1_000_000
 
+T = TypeVar("T")
+# Listing every fault of a huge bad list would take the receiver half a second.
+Items: TypeAlias = Annotated[list[T], FailFast()]
 Clock: TypeAlias = Literal["lockstep", "realtime"]
 Token: TypeAlias = Annotated[str, Field(min_length=1, max_length=64)]
 Index: TypeAlias = Annotated[int, Field(ge=0, lt=2**63)]
 Value: TypeAlias = Annotated[float, Field(ge=-1e100, le=1e100)]  # so that its square cannot overflow
-Memory: TypeAlias = Annotated[dict[Token, float | list[float]], Field(max_length=64)]
+Memory: TypeAlias = Annotated[dict[Token, float | Items[float]], Field(max_length=64)]
 Tuning: TypeAlias = dict[Literal["trigger", "channel"], dict[str, JsonValue]]
 
 
@@ -47,17 +50,17 @@ class Grant(Message):
     clock: Clock
     step: Index
     slot: Index = Field(description="The sensor's position in the scenario, from 0.")
-    estimate: list[float] | None = Field(
+    estimate: Items[float] | None = Field(
         default=None, description="x̂ after the slots so far, if the trigger needs it."
     )
-    covariance: list[list[float]] | None = Field(default=None, description="P, given with the estimate.")
-    predicted: list[float] | None = Field(
+    covariance: Items[Items[float]] | None = Field(default=None, description="P, given with the estimate.")
+    predicted: Items[float] | None = Field(
         default=None, description="The expected reading, given with the estimate."
     )
-    innovation_covariance: list[list[float]] | None = Field(
+    innovation_covariance: Items[Items[float]] | None = Field(
         default=None, description="S, given with the estimate."
     )
-    reading: list[float | None] | None = Field(
+    reading: Items[float | None] | None = Field(
         default=None, description="For a sensor with emulated_reading."
     )
     memory: Memory | None = Field(
@@ -79,11 +82,11 @@ class Packet(Message):
         default="received",
         description="unavailable: no reading. flat: no battery. lost: by an emulated link.",
     )
-    value: list[Value | None] | None = Field(
+    value: Items[Value | None] | None = Field(
         default=None, description="The reading; null for a missing component."
     )
     level: Index | None = Field(default=None, description="The power level, from 0. Default: the highest.")
-    gain: list[Value] | None = Field(
+    gain: Items[Value] | None = Field(
         default=None, description="Each component's gain, on an emulated link with one."
     )
     partial: bool | None = Field(default=None, description="True if a lost reading lacked some components.")
@@ -133,11 +136,11 @@ class CenterStatus(Message):
     step: Index = 0
     steps: Index | None = Field(default=None, description="Left out if the run goes on until it is stopped.")
     slot_ms: float | None = None
-    missing: list[str] = Field(default=[], description="Sensors whose node is absent.")
+    missing: Items[str] = Field(default=[], description="Sensors whose node is absent.")
     controls: bool = Field(default=False, description="Whether control messages are accepted.")
-    switched_off: list[str] = []
+    switched_off: Items[str] = []
     tuning: dict[str, Tuning] = {}
-    changes: list[Change] = Field(default=[], description="The latest few.")
+    changes: Items[Change] = Field(default=[], description="The latest few.")
 
 
 class SlotReport(Part):
@@ -156,17 +159,17 @@ class Estimate(Message):
 
     session: Token
     step: Index
-    estimate: list[float]
-    covariance: list[list[float]]
+    estimate: Items[float]
+    covariance: Items[Items[float]]
     trace_p: float
     trace_p_prior: float
-    truth: list[float] | None = Field(default=None, description="The emulated plant's state.")
+    truth: Items[float] | None = Field(default=None, description="The emulated plant's state.")
     error: float | None = Field(default=None, description="The squared norm of truth - estimate.")
     error_prior: float | None = None
     frame: Index | None = Field(
         default=None, description="How often the moving frame has shifted, if it is in use."
     )
-    slots: list[SlotReport]
+    slots: Items[SlotReport]
 
 
 class Control(Message):
@@ -176,7 +179,7 @@ class Control(Message):
     id: Token = Field(description="A repeat of the same id is applied once.")
     sensor: Token
     enabled: bool | None = None
-    arrival: float | list[float] | None = None
+    arrival: float | Items[float] | None = None
     mean_snr_db: float | None = None
     threshold: float | None = None
-    thresholds: list[float] | None = None
+    thresholds: Items[float] | None = None

@@ -6,15 +6,15 @@ import random
 from dataclasses import dataclass, field
 from functools import cache, partial
 
+from paho.mqtt.client import topic_matches_sub
+
 from fusionbed.fusion_center.faulted import FaultedCenter
 from fusionbed.fusion_center.journal import resume
 from fusionbed.fusion_center.machine import FusionCenter, Options
-from fusionbed.node.machine import Node
-from paho.mqtt.client import topic_matches_sub
-
 from fusionbed.lab.record import Record
 from fusionbed.logs.prepare import prepare
 from fusionbed.model.world import world
+from fusionbed.node.machine import Node
 from fusionbed.protocol.topics import Topics
 from fusionbed.scenario.loading import load
 
