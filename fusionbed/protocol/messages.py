@@ -5,14 +5,14 @@ A receiver ignores fields that it does not know, so a later release may add some
 
 from typing import Annotated, Literal, TypeAlias, TypeVar
 
-from pydantic import BaseModel, ConfigDict, FailFast, Field, JsonValue
+from pydantic import BaseModel, ConfigDict, Field, JsonValue
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 1_000_000
 
 T = TypeVar("T")
 # Listing every fault of a huge bad list would take the receiver half a second.
-Items: TypeAlias = Annotated[list[T], FailFast()]
+Items: TypeAlias = Annotated[list[T], Field(fail_fast=True)]
 Clock: TypeAlias = Literal["lockstep", "realtime"]
 Token: TypeAlias = Annotated[str, Field(min_length=1, max_length=64)]
 Index: TypeAlias = Annotated[int, Field(ge=0, lt=2**63)]
