@@ -9,10 +9,11 @@ from contextlib import ExitStack
 
 import psutil
 import pytest
-from fusionbed.broker import main, mosquitto
 from support.brokers import Outsider, accepts, running_broker
 from support.commands import script, wait_until
 from support.machine import program
+
+from fusionbed.broker import main, mosquitto
 
 MIB = 1 << 20
 

@@ -7,6 +7,8 @@ import math
 import signal
 import statistics
 import subprocess
+import urllib.error
+import urllib.request
 from contextlib import contextmanager
 
 import pytest
@@ -30,9 +32,14 @@ class Eager(Trigger):
 """
 OUTAGES = [("kill", "broker"), ("freeze", "s2"), ("cut", "s3")]
 
-# With A = 0.95, Q = 1 and three readings of variance 1, the steady P solves 3A²P² + (4 - A²)P - 1 = 0.
-A2 = 0.95**2
-STEADY_P = (math.sqrt((4 - A2) ** 2 + 12 * A2) - (4 - A2)) / (6 * A2)
+
+def steady_p(n, A=0.95):
+    """With Q = 1 and n readings of variance 1, the steady P solves nA²P² + (n + 1 - A²)P - 1 = 0."""
+    a, b = n * A**2, n + 1 - A**2
+    return (math.sqrt(b**2 + 4 * a) - b) / (2 * a)
+
+
+STEADY_P = steady_p(3)
 
 
 @pytest.fixture(scope="module")
@@ -148,6 +155,28 @@ def test_inject_refuses_what_it_cannot_do_before_it_does_anything(stack, tmp_pat
     unknown = 'faults=[{kind="kill",sensor="s2",step=0},{kind="kill",sensor="s4",step=1}]'
     assert "no container" in refusal("demo", "--set", unknown, "--from-now", "--project", stack.project)
     assert {container.status for container in stack.containers().values()} == {"running"}
+
+
+def test_the_dashboard_switches_a_node_off_only_for_the_holder_of_the_token(stack):
+    site = f"http://127.0.0.1:{stack.dashboard_port}"
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+    def switch(enabled, token):
+        headers = {"Origin": site, "Content-Type": "application/json", "Authorization": f"Bearer {token}"}
+        body = json.dumps({"sensor": "s3", "enabled": enabled}).encode()
+        direct.open(urllib.request.Request(f"{site}/api/control", body, headers), timeout=60).close()
+
+    with pytest.raises(urllib.error.HTTPError, match="401"):
+        switch(False, "a guess")
+    token = (stack.secrets / "dashboard.token").read_text().strip()
+    with watching(stack) as seen:
+        next(seen)
+        switch(False, token)
+        try:
+            first(seen, lambda step: step["trace_p"] == pytest.approx(steady_p(2), rel=1e-6))
+        finally:
+            switch(True, token)
+        first(seen, lambda step: step["trace_p"] == pytest.approx(STEADY_P, rel=1e-6))
 
 
 def test_a_stranger_is_refused_and_no_secret_shows_in_a_container(stack):

@@ -4,7 +4,7 @@ import csv
 import subprocess
 
 import pytest
-from support.commands import fusionbed
+from support.commands import fusionbed, wait_until
 from support.machine import program
 from support.stacks import engine, running_stack
 
@@ -34,9 +34,10 @@ def test_a_log_is_replayed_to_its_end_and_the_record_can_be_copied_out(tmp_path)
     (tmp_path / "room.toml").write_text(SCENARIO)
     fusionbed("compose", tmp_path / "room.toml", "--out", tmp_path / "stack")
     (tmp_path / "log.csv").unlink()
-    with running_stack(tmp_path / "stack", "node-t", wait=False) as stack:
+    with running_stack(tmp_path / "stack", wait=False) as stack:
         center = stack.containers()["fusion-center"]
         assert center.wait(timeout=300)["StatusCode"] == 0, center.logs().decode()
+        wait_until(lambda: stack.containers()["dashboard"].health == "healthy", "the dashboard", 180)
         subprocess.run([program("docker"), "cp", f"{center.id}:/data", tmp_path / "records"], check=True)
 
     (record,) = (tmp_path / "records").iterdir()

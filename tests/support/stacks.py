@@ -126,11 +126,11 @@ class RunningStack:
 
 
 @contextmanager
-def running_stack(folder, *services, wait=True):
+def running_stack(folder, *, wait=True):
     """`docker compose up` in this folder, until every container is healthy; then all of it is taken down."""
     stack = RunningStack(folder)
     try:
-        stack.compose("up", "--detach", *services)
+        stack.compose("up", "--detach")
         if wait:
             stack.wait_healthy()
         yield stack
