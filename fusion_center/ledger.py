@@ -10,12 +10,12 @@ from fusionbed.lab.rows import SlotRow, StepRow, step_row
 from fusionbed.logs.prepare import Prepared
 from fusionbed.model.fusion import Checkpoint, Fusion
 from fusionbed.model.kalman import Belief
-from fusionbed.model.transmitter import Memory
+from fusionbed.model.transmitter import Memory, Transmitter
 from fusionbed.protocol import packets
 from fusionbed.protocol.messages import Clock, Estimate, Grant, Packet, SlotReport
 
 from .controls import Controls
-from .external import ExternalLink
+from .external import carry
 
 
 class Journal(Protocol):
@@ -44,7 +44,7 @@ class Ledger:
         self._link_memory: dict[str, Memory] = {}
         self._spent_j = [0.0] * len(system.sensors)
         self._late = [0] * len(system.sensors)
-        self._links: dict[int, ExternalLink] = {}
+        self._links: dict[int, Transmitter] = {}
         for index, sensor in enumerate(system.sensors):
             if scenario.sensors[index].external:
                 if sensor.channel.noise_always_arrives:
@@ -52,7 +52,7 @@ class Ledger:
                         f"{scenario.source}: sensors[{index}] is external, but its {sensor.channel.kind} "
                         "channel must tell signal from noise, which a device's reading does not"
                     )
-                self._links[index] = ExternalLink(sensor, system.seed, runs)
+                self._links[index] = Transmitter(sensor, system.seed, runs)
             _ = sensor.empty_slot  # worked out now, and not within the first empty slot
 
     @property
@@ -61,7 +61,8 @@ class Ledger:
 
     def grant(self, index: int) -> Grant:
         """If the sensor's trigger needs feedback, every earlier slot must be closed."""
-        name, fields = self._scenario.sensors[index].id, dict[str, Any]()
+        name = self._scenario.sensors[index].id
+        fields: dict[str, Any] = {}
         if self.feedback[index]:
             fields = packets.feedback_fields(self.fusion.belief, self.fusion.prediction(index))
         if self._scenario.sensors[index].emulated_reading:
@@ -93,7 +94,7 @@ class Ledger:
         if packet.memory is not None:
             self._memory[sensor.id] = packet.memory
         if link := self._links.get(index):
-            packet, memory = link.carry(sensor, packet, self._link_memory.get(sensor.id, {}))
+            packet, memory = carry(link, sensor, packet, self._link_memory.get(sensor.id, {}))
             if memory:
                 self._link_memory[sensor.id] = memory
         if heard := packets.reception(packet, sensor.components):

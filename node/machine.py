@@ -5,18 +5,23 @@ import math
 import secrets
 from collections.abc import Callable
 
-import numpy as np
-
 from fusionbed.errors import InputError
-from fusionbed.model.slots import Prediction, Reading
 from fusionbed.model.system import System
-from fusionbed.model.transmitter import Transmitter
 from fusionbed.model.world import Emulation, Replay
 from fusionbed.protocol.inbox import Inbox
 from fusionbed.protocol.machine import Outgoing, client_name
-from fusionbed.protocol.messages import CenterStatus, Grant, NodeStatus, Packet, Refusal, Tuning, heartbeat_s
-from fusionbed.protocol.packets import packet_fields, tuned
+from fusionbed.protocol.messages import (
+    CenterStatus,
+    Clock,
+    Grant,
+    NodeStatus,
+    Packet,
+    Refusal,
+    heartbeat_s,
+)
 from fusionbed.protocol.topics import Topics
+
+from .answers import Answers
 
 LOOKAHEAD_STEPS = 100_000
 """A grant further than this past the fusion center's last status is junk, and costly to work out."""
@@ -26,10 +31,9 @@ STALE_GRANTS_TO_TURN_BACK = 3
 
 
 class Node:
-    """Answers each grant from the grant alone, so that a restart or a repeat changes nothing.
+    """Greets, keeps its heartbeat, and answers the grants of the present fusion center.
 
-    What a trigger, channel or battery remembers goes out with each answer and comes back in the next
-    grant. `read_ahead` measures the next step while the node waits, and needs a world of its own.
+    `read_ahead` works on the next step while the node waits, and needs a world of its own.
     """
 
     def __init__(
@@ -50,17 +54,15 @@ class Node:
         self.name = client_name()
         self.done = False
         self.inbox = Inbox(logging.getLogger(self.sensor.id))
-        self._index, self._world, self._topics, self._send = index, world, topics, send
+        self._index, self._topics, self._send = index, topics, send
         self._fingerprint, self._forever, self._read_ahead = fingerprint, forever, read_ahead
-        self._transmitter = Transmitter(self.sensor, system.seed, runs)
+        self._answers = Answers(system, index, world, runs, self.instance, self._wrap)
         self._heartbeat_s = heartbeat_s(len(system.sensors))
         self._grants, self._packets = topics.grant(self.sensor.id), topics.packet(self.sensor.id)
         self._center: CenterStatus | None = None
         self._spoke_at = math.inf
         self._answered: tuple[Grant, Outgoing] | None = None
         self._stale_in_a_row = 0
-        self._tuning: Tuning | None = None
-        self._ahead: tuple[int, Reading | None] = (-1, None)
 
     def subscriptions(self) -> list[str]:
         return [self._topics.center, self._topics.refusal(self.sensor.id), self._grants]
@@ -122,47 +124,19 @@ class Node:
             return
         self._stale_in_a_row = 0
         try:
-            prediction = self._take_in(grant, center, last)
+            if grant.slot != self._index or grant.step > center.step + LOOKAHEAD_STEPS:
+                raise ValueError(f"step {grant.step}, slot {grant.slot} is not this node's turn")
+            prediction = self._answers.take_in(grant, last)
         except ValueError as error:
             self.inbox.drop("malformed", self._grants, str(error), now)
             return
-        self._answered = grant, self._answer(grant, prediction)
+        self._answered = grant, self._answers.answer(grant, prediction)
         self._say(self._answered[1], now)
         if self._read_ahead:
-            self._ahead = grant.step + 1, self._world.reading(self._index, grant.step + 1)
+            self._answers.rehearse(grant)
 
-    def _take_in(self, grant: Grant, center: CenterStatus, last: Grant | None) -> Prediction | None:
-        """Check a grant, and adopt its memory and tuning. Raises ValueError."""
-        if grant.slot != self._index or grant.step > center.step + LOOKAHEAD_STEPS:
-            raise ValueError(f"step {grant.step}, slot {grant.slot} is not this node's turn")
-        prediction, size = None, self.sensor.components
-        if self.sensor.trigger.uses_innovation():
-            mean, spread = np.array(grant.predicted or ()), np.array(grant.innovation_covariance or ())
-            if mean.shape != (size,) or spread.shape != (size, size):
-                raise ValueError(f"the trigger needs predicted and innovation_covariance of size {size}")
-            prediction = Prediction(mean[:, None], spread[:, :, None])
-        if grant.tuning != self._tuning:
-            self._transmitter.sensor, self._tuning = tuned(self.sensor, grant.tuning or {}), grant.tuning
-        # In realtime an answer can miss its deadline, and then the node's own memory is the newer one.
-        goes_on = last is not None and grant.step > last.step
-        if not (goes_on and (grant.clock == "realtime" or not (grant.memory or self._transmitter.memory()))):
-            self._transmitter.restore(grant.memory or {})
-        return prediction
-
-    def _answer(self, grant: Grant, prediction: Prediction | None) -> Outgoing:
-        step = grant.step
-        reading = self._ahead[1] if self._ahead[0] == step else self._world.reading(self._index, step)
-        sent = self._transmitter.slot(step, reading, prediction)
-        packet = Packet(
-            v=1,
-            session=grant.session,
-            instance=self.instance,
-            step=step,
-            slot=grant.slot,
-            memory=self._transmitter.memory() or None,
-            **packet_fields(sent),
-        )
-        if grant.clock == "realtime" and packet.value is None:
+    def _wrap(self, packet: Packet, clock: Clock) -> Outgoing:
+        if clock == "realtime" and packet.value is None:
             return self._status(report=packet)
         return Outgoing(self._packets, packet.encode())
 

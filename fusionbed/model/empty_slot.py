@@ -29,9 +29,12 @@ class EmptySlot:
         received = np.count_nonzero(slot.received)
         if received == len(slot.received):
             return update(belief, observation, slot.value)
-        if self.weight == 0.0 or not np.count_nonzero(slot.empty):
+        empty = np.count_nonzero(slot.empty)
+        if self.weight == 0.0 or not empty:
             return update(belief, observation, slot.value, slot.received) if received else belief
         x, P = update(belief, observation, slot.value)
+        if empty == len(slot.empty):
+            return Belief(belief.x, blend(belief.P, P, self.weight))
         weight = slot.received + self.weight * slot.empty
         return Belief(np.where(slot.received, x, belief.x), blend(belief.P, P, weight))
 

@@ -28,18 +28,38 @@ class Transmitter:
         self.restore({})
 
     def slot(self, step: int, reading: Reading | None, prediction: Prediction | None) -> Transmission:
-        """Take a step's slot. Steps must increase, and may have gaps.
+        """Take a step's slot. Steps must increase, and may have gaps."""
+        return self.transmit(step, reading, self.decide(step, reading, prediction))
+
+    def decide(self, step: int, reading: Reading | None, prediction: Prediction | None) -> Ints:
+        """The trigger's power level for each run.
 
         A reading with missing components bypasses a selective trigger and goes out at the top level:
         the receiver could not tell which components a silence was about.
         """
+        trigger = self.sensor.trigger
+        if reading is None:
+            return np.full(self._runs, SILENT)
+        if reading.present is not None and trigger.selective():
+            return np.full(self._runs, trigger.levels() - 1)
+        plugin = is_plugin(type(trigger))
+        draws = self._plugin_draws if plugin else self._draws
+        draws.step = step
+        seen = prediction if trigger.uses_innovation() else None
+        sample = Sample(step, self._runs, draws, self._trigger, trigger, reading.value, seen)
+        level = as_levels(trigger, trigger.decide(sample), self._runs)
+        if plugin:
+            settle_memory(self._trigger, f"trigger {trigger.kind!r}", self._runs)
+        return level
+
+    def transmit(self, step: int, reading: Reading | None, level: Ints) -> Transmission:
+        """Spend the energy for a decision, and pass the reading through the channel."""
         radio = self.sensor.radio
         self._pass_time(step)
         flat = self._flat()
         if reading is None:
             return self._unavailable(step, flat)
         available = ~flat
-        level = self._decide(step, reading, prediction)
         if radio.battery_j is not None:
             level = np.where(flat, SILENT, level)
         sent = level >= 0
@@ -53,14 +73,19 @@ class Transmitter:
         reception = Reception(received, empty, np.where(received, delivery.value, 0.0), gain, reading.present)
         return Transmission(reception, available, level, delivery.delivered & sent, send_j, listen_j, flat)
 
+    def remembers(self) -> bool:
+        return bool(self._trigger or self._channel or self._battery)
+
     def memory(self) -> Memory:
         """The first run's state, from which `restore` goes on. Empty if there is nothing to remember."""
+        if not self.remembers():
+            return {}
         saved: Memory = {
             f"{owner}.{name}": values[..., 0].tolist()
             for owner, memory in self._memories().items()
             for name, values in memory.items()
         }
-        return {**saved, "next_step": float(self._next_step)} if saved else saved
+        return {**saved, "next_step": float(self._next_step)}
 
     def restore(self, saved: Mapping[str, float | list[float]]) -> None:
         """Go on from a `memory`, in a batch of one."""
@@ -83,20 +108,6 @@ class Transmitter:
         spent = self._battery.get("spent_j", np.zeros(self._runs))
         flat: Bools = spent + radio.send_j.max() + radio.listen_j > radio.battery_j * (1.0 + 1e-12)
         return flat
-
-    def _decide(self, step: int, reading: Reading, prediction: Prediction | None) -> Ints:
-        trigger = self.sensor.trigger
-        if reading.present is not None and trigger.selective():
-            return np.full(self._runs, trigger.levels() - 1)
-        plugin = is_plugin(type(trigger))
-        draws = self._plugin_draws if plugin else self._draws
-        draws.step = step
-        seen = prediction if trigger.uses_innovation() else None
-        sample = Sample(step, self._runs, draws, self._trigger, trigger, reading.value, seen)
-        level = as_levels(trigger, trigger.decide(sample), self._runs)
-        if plugin:
-            settle_memory(self._trigger, f"trigger {trigger.kind!r}", self._runs)
-        return level
 
     def _carry(self, step: int, level: Ints, reading: Reading) -> Delivery:
         self._draws.step, self._next_step = step, step + 1

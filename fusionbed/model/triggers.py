@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
@@ -21,6 +21,7 @@ from .parts import (
     Number,
     Part,
     Probability,
+    Rows,
     covariance_fault,
     listed,
 )
@@ -160,7 +161,7 @@ class Power(Banded):
         return len(self.thresholds) + 1
 
     def decide(self, sample: Sample) -> Ints:
-        return np.searchsorted(self.thresholds, sample.normalised_innovation)
+        return np.array(self.thresholds).searchsorted(sample.normalised_innovation)
 
     def bands(self, arrival: Sequence[float]) -> tuple[tuple[float, ...], tuple[float, ...]]:
         return self.thresholds, tuple(arrival)
@@ -189,10 +190,6 @@ class Stochastic(Trigger):
     Y: Matrix
     loop: Literal["open", "closed"] = "open"
 
-    @cached_property
-    def _root(self) -> Floats:
-        return square_root(np.array(self.Y))
-
     def uses_innovation(self) -> bool:
         return self.loop == "closed"
 
@@ -200,13 +197,16 @@ class Stochastic(Trigger):
         return self.loop == "open"
 
     def decide(self, sample: Sample) -> Bools:
-        scaled = self._root.T @ (sample.innovation if self.uses_innovation() else sample.reading)
+        scaled = _root(self.Y).T @ (sample.innovation if self.uses_innovation() else sample.reading)
         send: Bools = sample.draws.uniform("trigger") >= np.exp(-0.5 * (scaled * scaled).sum(axis=0))
         return send
 
     def empty_slot(self, arrival: Sequence[float], components: int) -> EmptySlot:
         return Silence(
-            exact=arrival[0] == 1.0, root=self._root, on_innovation=self.uses_innovation(), arrival=arrival[0]
+            exact=arrival[0] == 1.0,
+            root=_root(self.Y),
+            on_innovation=self.uses_innovation(),
+            arrival=arrival[0],
         )
 
     def misfit(self, components: int) -> str | None:
@@ -214,6 +214,11 @@ class Stochastic(Trigger):
             return f"Y is {len(self.Y)}x{len(self.Y[0])}, but must be {components}x{components} like R"
         fault = covariance_fault(self.Y, definite=False)
         return fault and f"Y {fault}"
+
+
+@lru_cache(maxsize=1024)  # not on the instance, where a copy with another Y would inherit it
+def _root(Y: Rows) -> Floats:
+    return square_root(np.array(Y))
 
 
 class Magnitude(Trigger):
