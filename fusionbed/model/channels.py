@@ -87,6 +87,9 @@ class Channel(Part):
         """Variance of the noise that the receiver adds to each component."""
         return 0.0
 
+    def mean_power_gain(self) -> float:
+        return 1.0
+
 
 def _at_every_level(rate: float, radio: Transceiver) -> tuple[float, ...]:
     return (rate,) * len(radio.power_dbm)
@@ -261,6 +264,9 @@ class Analog(Perfect):
 
     def added_noise(self) -> float:
         return self.noise
+
+    def mean_power_gain(self) -> float:
+        return self.mean_gain
 
 
 class Dropout(Channel):

@@ -102,7 +102,12 @@ def divergence_limit(system: System) -> float:
     plant = system.plant
     if plant.spectral_radius <= 1.0 + 1e-4:
         return 1e300
-    one_reading = [np.trace(s.R) / np.sum(s.C**2) for s in system.sensors if s.C.any()]
+    one_reading = [
+        (np.trace(s.R) + s.components * s.channel.added_noise() / s.channel.mean_power_gain())
+        / np.sum(s.C**2)
+        for s in system.sensors
+        if s.C.any()
+    ]
     scale = max(np.trace(plant.P0), np.trace(plant.Q), min(one_reading, default=0.0))
     return float(min(DIVERGENCE_RATIO * scale, 1e300)) or 1e300
 

@@ -45,16 +45,9 @@ def load(
     load_plugins()
     changes = dict(overrides or {})
     changes |= {key: value for key, value in (("steps", steps), ("seed", seed)) if value is not None}
-    data: Mapping[str, Any]
-    if isinstance(scenario, Scenario):
-        if not changes:
-            return scenario
-        data, source, folder = _as_given(scenario), scenario.source, scenario.folder
-    elif isinstance(scenario, Mapping):
-        data, source, folder = scenario, "scenario", Path.cwd()
-    else:
-        source, path = os.fspath(scenario), find(scenario)
-        data, folder = _read(path, source), path.resolve().parent
+    if isinstance(scenario, Scenario) and not changes:
+        return scenario
+    data, source, folder = given(scenario)
     warmup = data.get("warmup")
     if isinstance(steps, int) and isinstance(warmup, int) and warmup >= steps:
         changes.setdefault("warmup", 0)
@@ -62,6 +55,16 @@ def load(
         return validated(overridden(data, changes), source, folder)
     except InputError as error:
         raise error if str(error).startswith(f"{source}: ") else InputError(f"{source}: {error}") from None
+
+
+def given(scenario: ScenarioLike) -> tuple[Mapping[str, Any], str, Path]:
+    """A scenario's data before it is checked or resolved, its name for messages, and its folder."""
+    if isinstance(scenario, Scenario):
+        return _as_given(scenario), scenario.source, scenario.folder
+    if isinstance(scenario, Mapping):
+        return scenario, "scenario", Path.cwd()
+    source, path = os.fspath(scenario), find(scenario)
+    return _read(path, source), source, path.resolve().parent
 
 
 def validated(data: Mapping[str, Any], source: str, folder: Path) -> Scenario:

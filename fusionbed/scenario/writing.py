@@ -16,7 +16,10 @@ _ONE_OR_MORE = ("column", "offset", "time")
 def as_toml(scenario: Scenario, comment: str = "") -> str:
     """The settings that were given, with a matrix's rows on a line each."""
     given = scenario.model_dump(mode="json", exclude_none=True, exclude_unset=True)
-    data = {"version": FORMAT_VERSION, **given}
+    return data_as_toml({"version": FORMAT_VERSION, **given}, comment)
+
+
+def data_as_toml(data: Mapping[str, Any], comment: str) -> str:
     printable = ("".join(c if c.isprintable() else " " for c in line) for line in comment.splitlines())
     lines = [f"# {line}".rstrip() for line in printable]
     lines += _entries({key: value for key, value in data.items() if not _is_section(value)})

@@ -8,10 +8,9 @@ from contextlib import contextmanager
 from functools import partial
 from urllib.parse import urlsplit
 
+from fusionbed import load
 from fusionbed.fusion_center.journal import resume
 from fusionbed.fusion_center.machine import FusionCenter, Options
-
-from fusionbed import load
 from fusionbed.lab.dashboard.monitor import Monitor
 from fusionbed.lab.dashboard.view import View
 

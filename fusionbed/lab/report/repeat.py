@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 from ...model.channels import Channel
 from ...model.parts import Part
 from ...model.triggers import Trigger
-from ...scenario.writing import _entries, _is_section
+from ...scenario.writing import data_as_toml
 from ..sweep.formats import Plan
 from ..sweep.vary import cell
 from .page import MARK, download, section, tag
@@ -42,18 +42,6 @@ def anchored(value: Any, folder: str | None, key: str = "") -> Any:
         return [anchored(item, folder) for item in value]
     names_a_file = isinstance(value, str) and key.rpartition(".")[2] in _FILE_KEYS
     return str(Path(folder, value)) if folder and names_a_file else value
-
-
-def data_as_toml(data: Mapping[str, Any], comment: str) -> str:
-    lines, tables = [f"# {comment}"], []
-    for name, value in data.items():
-        if isinstance(value, dict):
-            tables += ["", f"[{name}]", *_entries(value)]
-        elif _is_section(value):
-            tables += [line for table in value for line in ("", f"[[{name}]]", *_entries(table))]
-        else:
-            lines += _entries({name: value})
-    return "\n".join([*lines, *tables, ""])
 
 
 def run_command(meta: Mapping[str, Any], file: str) -> list[list[str]]:

@@ -1,7 +1,6 @@
 """From a scenario and the varied values to checked points, and the jobs that compute them."""
 
 import itertools
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -11,7 +10,7 @@ from typing import Any
 from ...errors import InputError
 from ...logs.prepare import Prepared, prepare
 from ...scenario.checks import check_precision
-from ...scenario.loading import ScenarioLike, _as_given, _read, find, load
+from ...scenario.loading import ScenarioLike, given, load
 from ...scenario.plugins import load_plugins, plugin_files
 from ...scenario.schema import Scenario
 from ..kernel import choice
@@ -95,13 +94,7 @@ def describe(plan: Plan, values: Sequence[Any]) -> str:
 
 def _given(scenario: ScenarioLike) -> tuple[dict[str, Any], str, Path]:
     """The scenario's data before it is resolved, so that a varied key acts just as `--set` would."""
-    if isinstance(scenario, Scenario):
-        return _as_given(scenario), scenario.source, scenario.folder
-    if isinstance(scenario, Mapping):
-        data, source, folder = scenario, "scenario", Path.cwd()
-    else:
-        source, path = os.fspath(scenario), find(scenario)
-        data, folder = _read(path, source), path.resolve().parent
+    data, source, folder = given(scenario)
     try:
         return plain_data(source, data), source, folder
     except InputError:
