@@ -3,8 +3,9 @@ ARG PYTHON_IMAGE=python:3.12-slim
 
 FROM ${PYTHON_IMAGE} AS build
 COPY . /source
+# Numba only speeds up the simulator, which no service runs.
 RUN pip install --no-cache-dir --no-deps --target /opt/fusionbed /source \
-    && sed -n '/extra ==/d; s/^Requires-Dist: //p' /opt/fusionbed/*.dist-info/METADATA > /requirements.txt
+    && sed -n '/extra ==/d; /numba/d; s/^Requires-Dist: //p' /opt/fusionbed/*.dist-info/METADATA > /requirements.txt
 
 FROM ${PYTHON_IMAGE}
 ENV PATH=/opt/fusionbed/bin:$PATH PYTHONPATH=/opt/fusionbed PYTHONUNBUFFERED=1 OPENBLAS_NUM_THREADS=1 HOME=/tmp
