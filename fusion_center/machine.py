@@ -269,6 +269,7 @@ class FusionCenter:
         if changed:
             self._announce(now)
         self._on_step(row, slots, now)
+        self.ledger.fusion.look_ahead()
 
     def _missing(self) -> list[str]:
         return [seat.id for seat in self.roster.seats if seat.missing]

@@ -21,6 +21,7 @@ from .rows import SlotRow, StepRow
 
 FORMAT_VERSION = 1
 FILE_NAME = "record.sqlite"
+_PAGE_BYTES = 1024  # a live run rewrites three pages in every step
 _APPLICATION_ID = 0x46424544  # "FBED"
 
 _SCHEMA = f"""
@@ -69,7 +70,7 @@ class Record:
             raise InputError(f"{folder}: cannot hold a record: {error.strerror}") from None
         record = cls(path, sqlite3.connect(path), writing=True)
         with record._writes():
-            record.database.executescript(f"BEGIN; {_SCHEMA}")
+            record.database.executescript(f"PRAGMA page_size = {_PAGE_BYTES}; BEGIN; {_SCHEMA}")
             record.set_meta(
                 product_version=version("fusionbed"),
                 created=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -178,6 +179,7 @@ class Record:
         """A commit then survives the death of the process, without waiting for the disk."""
         self.database.execute("PRAGMA journal_mode = WAL")
         self.database.execute("PRAGMA synchronous = NORMAL")
+        self.database.execute(f"PRAGMA wal_autocheckpoint = {4 * 2**20 // _PAGE_BYTES}")
 
     @contextmanager
     def _writes(self) -> Iterator[None]:

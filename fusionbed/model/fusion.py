@@ -88,6 +88,11 @@ class Fusion:
         self._begin(Belief(x, P))
         return closed
 
+    def look_ahead(self) -> None:
+        """Work out this step's true state now, while there is time to spare, and not when it closes."""
+        if isinstance(self.world, Emulation):
+            self.world.state(self.step)
+
     def checkpoint(self) -> Checkpoint:
         """All that `resume` needs to begin the current step again."""
         return Checkpoint(self.step, self._prior, self._referee.reference_prior())
