@@ -75,15 +75,18 @@ def test_realtime_takes_its_time_and_fuses_what_lockstep_does(tmp_path):
     assert live.slots_per_second <= 5 * 24 / 23  # the last slot closes as soon as it is answered
 
 
-def test_an_unstable_plant_keeps_its_error_over_20000_steps():
-    live = fusionbed.run(fusionbed.load("chen", steps=20_000))
+@pytest.mark.parametrize("steps", [4500, pytest.param(20_000, marks=pytest.mark.slow)])
+def test_an_unstable_plant_keeps_its_error(steps):
+    """Without the moving frame the error reads 0 from step 250, and NaN by step 4,000."""
+    live = fusionbed.run(fusionbed.load("chen", steps=steps))
     early = fusionbed.simulate(fusionbed.load("chen", steps=150), runs=4000)
-    batches = live.per_step["mse"].reshape(100, 200).mean(axis=1)
+    batches = live.per_step["mse"].reshape(100, -1).mean(axis=1)
     error = math.hypot(batches.std(ddof=1) / math.sqrt(len(batches)), early.mse_stderr)
     assert live.moving_frame_steps is not None
     assert abs(live.mse - early.mse) < 3.5 * error
 
 
+@pytest.mark.slow
 def test_the_room_log_replays_through_four_node_processes():
     scenario = {
         "plant": {"A": np.eye(4), "Q": 0.0006 * np.eye(4) + 0.0002, "x0": [25] * 4},
