@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, Strict, model_validator
 from ..errors import InputError
 from .arrays import Bools, Floats, Ints
 from .draws import Draws
-from .fading import AnyFading, Rayleigh
+from .fading import AnyFading, Fading, Rayleigh
 from .parts import Count, Number, Part, Positive, Probability, listed
 from .radio import Transceiver, packet_success
 from .slots import Reading
@@ -241,10 +241,14 @@ class RadioLink(Channel):
         return link.draws.uniform("loss") < packet_success(snr, link.radio.packet_bits)
 
     def arrival_rates(self, radio: Transceiver) -> tuple[float, ...]:
-        def averaged(snr: float) -> float:
-            return min(1.0, self.fading.mean_of(lambda gain: packet_success(snr * gain, radio.packet_bits)))
+        return tuple(
+            _mean_success(self.fading, float(snr), radio.packet_bits) for snr in self.mean_snr(radio)
+        )
 
-        return tuple(averaged(snr) for snr in self.mean_snr(radio))
+
+@lru_cache(maxsize=4096)  # sensors mostly share their link, and each integral takes milliseconds
+def _mean_success(fading: Fading, snr: float, bits: int) -> float:
+    return min(1.0, fading.mean_of(lambda gain: packet_success(snr * gain, bits)))
 
 
 class Analog(Perfect):
