@@ -11,7 +11,7 @@ from fusionbed.errors import InputError
 from fusionbed.lab.rows import SlotRow, StepRow
 from fusionbed.logs.prepare import Prepared
 from fusionbed.protocol.inbox import Inbox
-from fusionbed.protocol.machine import Outgoing
+from fusionbed.protocol.machine import Outgoing, client_name
 from fusionbed.protocol.messages import CenterStatus, Control, NodeStatus, Packet, Refusal
 from fusionbed.protocol.topics import Topics
 
@@ -64,7 +64,7 @@ class FusionCenter:
     ) -> None:
         scenario, network = prepared.scenario, prepared.scenario.network
         self.session = secrets.token_hex(6)
-        self.name = f"fusionbed-{secrets.token_hex(6)}"  # never published, so that no node can evict it
+        self.name = client_name()
         self.done = False
         self.state: Literal["listening", "waiting", "running", "finished"] = "listening"
         self.inbox = Inbox(log)

@@ -6,11 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..model.arrays import Floats
-from ..model.referee import DIVERGENCE_RATIO
+from ..model.referee import DIVERGENCE_RATIO, NIS_RANGE
 from .totals import Totals
-
-NIS_RANGE = (0.5, 2.0)
-"""Outside this range of the mean normalised squared innovation, the model is called wrong."""
 
 CONSISTENT_RANGE = (0.8, 1.25)
 """Outside this range of mse / trace_p, the filter's own covariance is called misleading."""

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from ..model.fusion import ClosedStep
 from ..model.slots import Transmission
+from ..protocol.packets import packet_fields
 
 Outcome: TypeAlias = Literal["received", "lost", "silent", "empty", "unavailable", "flat"]
 """`empty` is a realtime slot whose node never reported whether it was a loss or a silence."""
@@ -39,22 +40,9 @@ class StepRow(NamedTuple):
 
 def slot_row(step: int, slot: int, sensor: str, sent: Transmission) -> SlotRow:
     """The first run's slot."""
-    level, heard = int(sent.level[0]), sent.reception
-    outcome: Outcome
-    if not sent.available[0]:
-        outcome = "flat" if sent.flat[0] else "unavailable"
-    else:
-        outcome = "silent" if level < 0 else "received" if sent.delivered[0] else "lost"
-    value, gain = None, None
-    if heard.received[0]:
-        value = heard.value[:, 0].tolist()
-        if heard.present is not None:
-            value = [
-                number if present else None for number, present in zip(value, heard.present, strict=True)
-            ]
-        gain = None if heard.gain is None else heard.gain[:, 0].tolist()
-    send_j, listen_j = float(sent.send_j[0]), float(sent.listen_j[0])
-    return SlotRow(step, slot, sensor, outcome, level if level >= 0 else None, value, gain, send_j, listen_j)
+    told = packet_fields(sent)
+    content = told["outcome"], told.get("level"), told.get("value"), told.get("gain")
+    return SlotRow(step, slot, sensor, *content, float(sent.send_j[0]), float(sent.listen_j[0]))
 
 
 def step_row(closed: ClosedStep, time_s: float | None = None) -> StepRow:

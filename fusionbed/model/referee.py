@@ -29,6 +29,9 @@ SCORES = (
     "nis_count",
 )
 
+NIS_RANGE = (0.5, 2.0)
+"""Outside this range of the mean normalised squared innovation, the model is called wrong."""
+
 DIVERGENCE_RATIO = 1e12
 """An unstable plant's error has diverged once it is this many times the problem's own scale."""
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.arrays import Floats, spectral_radius
+from ...model.referee import NIS_RANGE
 from ...scenario.limits import MAX_STATES
 from ...scenario.readings import Readings
 from ..files import read_sheet
@@ -22,7 +23,6 @@ LONGEST_GAP = 1000
 """Longer gaps are cut to this many steps, or a replay would spend its time, and its averages, on nothing."""
 
 FEWEST_READINGS = 20
-_NIS_RANGE = (0.5, 2.0)
 
 
 class LogData(NamedTuple):
@@ -144,7 +144,7 @@ def _doubts(by_label: dict[str, Score], overall: Score) -> list[str]:
         f"{label} ({score.nis:.2g})"
         for label, score in by_label.items()
         if score.nis is not None
-        and not _NIS_RANGE[0] <= score.nis <= _NIS_RANGE[1]
+        and not NIS_RANGE[0] <= score.nis <= NIS_RANGE[1]
         and abs(score.nis - 1) > 4 * (2 / score.readings) ** 0.5
     ]
     if wrong:
