@@ -1,52 +1,15 @@
-"""`fusionbed-node`: one or more sensors, each with its own connection to the broker."""
+"""`fusionbed-node`. Hundreds may run, so it keeps out what its libraries import and it never uses."""
 
-import argparse
+import os
 
-from fusionbed.errors import InputError
-from fusionbed.model.world import world
-from fusionbed.protocol import service
-from fusionbed.protocol.address import Broker
-from fusionbed.protocol.connection import Connection
-from fusionbed.protocol.open_files import allow_open_files
-from fusionbed.protocol.topics import Topics
-
-from .machine import Node
+from .postponed import postpone
 
 
 def main() -> None:
-    parser = service.parser("fusionbed-node", "Run a sensor of a scenario against a broker.")
-    parser.add_argument("--id", action="append", required=True, help="the sensor; repeat it to host several")
-    arguments = parser.parse_args()
-    service.exit_after(_serve(arguments), arguments)
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+    postpone("importlib.metadata", "entry_points")
+    for name in ("urllib.request", "bz2", "lzma", "zipfile", "tomllib", "difflib"):
+        postpone(name)
+    from .service import serve
 
-
-async def _serve(arguments: argparse.Namespace) -> None:
-    broker, topics = Broker.from_url(arguments.broker), Topics(arguments.run_id)
-    ids = list(dict.fromkeys(arguments.id))
-    scenario, log, _ = service.prepared_scenario(arguments, only=ids)
-    positions = {sensor.id: index for index, sensor in enumerate(scenario.sensors)}
-    for name in ids:
-        if name not in positions:
-            raise InputError(f"--id {name!r:.70}: {scenario.source} has only {', '.join(positions)[:200]}")
-        if scenario.sensors[positions[name]].external:
-            raise InputError(f"--id {name}: {scenario.source} marks it external, for a node of your own")
-    allow_open_files(len(ids))
-    runs = range(arguments.run_index, arguments.run_index + 1)
-    shared_world = world(scenario.system, runs, log)
-    fingerprint = service.run_fingerprint(scenario, arguments.run_index)
-    pairs = []
-    for name in ids:
-        connection = Connection(broker)
-        node = Node(
-            scenario.system,
-            positions[name],
-            shared_world,
-            topics,
-            connection.send,
-            fingerprint=fingerprint,
-            runs=runs,
-            forever=arguments.forever,
-            read_ahead=len(ids) == 1,
-        )
-        pairs.append((connection, node))
-    await service.serve(pairs, arguments)
+    serve()

@@ -62,7 +62,7 @@ def loaded_after(code):
 
 def test_a_node_needs_no_heavy_library():
     loaded = loaded_after(
-        "import fusionbed, fusionbed.node.main\n"
+        "import fusionbed, fusionbed.node.service\n"
         "from fusionbed.model import transmitter, world\n"
         "system = fusionbed.load('demo', {'defaults.trigger': 'always'}).system\n"
         "reading = world.Emulation(system, range(1)).reading(0, 0)\n"
@@ -70,6 +70,34 @@ def test_a_node_needs_no_heavy_library():
     )
     assert "paho" in loaded
     assert not loaded & {"scipy", "numba", "polars", "matplotlib", "typer", "rich"}
+
+
+def test_a_node_leaves_out_what_its_libraries_import_in_vain():
+    unused = {"email", "http", "_lzma"}
+    assert unused <= loaded_after("import fusionbed, fusionbed.node.service\nfusionbed.load('demo')")
+    loaded = loaded_after(
+        "import contextlib, sys, fusionbed.node.main\n"
+        "sys.argv[1:] = ['demo', '--id', 'nobody']\n"
+        "with contextlib.suppress(SystemExit): fusionbed.node.main.main()"
+    )
+    assert "paho" in loaded
+    assert not loaded & unused
+
+
+def test_a_postponed_module_works_for_a_plugin_that_wants_it():
+    loaded = loaded_after(
+        "from fusionbed.node.postponed import postpone\n"
+        "postpone('importlib.metadata', 'entry_points'), postpone('urllib.request'), postpone('bz2')\n"
+        "from importlib.metadata import entry_points\n"
+        "import importlib.metadata, sys, urllib.request\n"
+        "assert 'email' not in sys.modules\n"
+        "assert entry_points(name='fusionbed-node') and importlib.metadata.version('fusionbed')\n"
+        "assert urllib.request.Request('http://localhost/a').selector == '/a'\n"
+        "assert not hasattr(urllib.request, 'nothing')\n"
+        "from bz2 import *\n"
+        "assert decompress(compress(b'x')) == b'x'"
+    )
+    assert {"email", "http", "_bz2"} <= loaded
 
 
 def test_help_needs_no_heavy_library():
