@@ -79,6 +79,12 @@ class Ledger:
             **fields,
         )
 
+    def look_ahead(self) -> None:
+        """Use the wait for an answer. Slots without feedback overlap, and leave no time to spare."""
+        index = len(self.rows)
+        if index < len(self.feedback) and self.feedback[index]:
+            self.fusion.look_ahead(index)
+
     def misfit(self, packet: Packet) -> str | None:
         return packets.misfit(
             packet,

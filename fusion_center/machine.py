@@ -232,6 +232,8 @@ class FusionCenter:
             self._start(now)
         elif self.state == "running" and self._clock.advance(now):
             self._close_step(now)
+        if self.state == "running":
+            self.ledger.look_ahead()
 
     def _start(self, now: float) -> None:
         self.state, self._started_at = "running", now - self.ledger.elapsed_s
@@ -269,7 +271,6 @@ class FusionCenter:
         if changed:
             self._announce(now)
         self._on_step(row, slots, now)
-        self.ledger.fusion.look_ahead()
 
     def _missing(self) -> list[str]:
         return [seat.id for seat in self.roster.seats if seat.missing]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import Floats, sandwich
 from .empty_slot import EmptySlot
-from .kalman import Belief, Innovation, Observation, blend, predict, update
+from .kalman import Belief, Innovation, Observation, blend, gains, predict, update
 from .slots import Prediction, Reception
 from .system import Sensor, System
 
@@ -66,6 +66,9 @@ class Filter(ABC):
         """Go on with other triggers or channels on the same plant and sensors."""
         self._system = system
 
+    def foresee(self, index: int) -> None:  # noqa: B027
+        """Do the part of this sensor's update that needs no reading. It changes no result."""
+
     def seek(self, step: int) -> None:  # noqa: B027 (most filters keep nothing but their belief)
         """Bring whatever depends on the step alone to this step."""
 
@@ -90,12 +93,17 @@ class KalmanFilter(Filter):
         rule = sensor.empty_slot if self._use_empty_slots else _SKIP
         self._belief = rule.fuse(self._belief, model, slot)
 
-    def fuse_sum(self, total: Floats, gains: Floats) -> None:
+    def foresee(self, index: int) -> None:
+        model, P = self._observations[index], self._belief.P
+        if model.foreseen is None or model.foreseen.prior is not P:
+            model.foreseen = gains(P, model)
+
+    def fuse_sum(self, total: Floats, h: Floats) -> None:
         """Multi-access: take in Σ h_i y_i + n, given each scalar sensor's gain h_i."""
         C = np.vstack([model.C for model in self._observations])
         R = np.array([model.R[0, 0] for model in self._observations])
-        noise = R @ gains**2 + self._system.sensors[0].channel.added_noise()
-        self._belief = update(self._belief, Observation((C.T @ gains)[None], noise[None, None]), total)
+        noise = R @ h**2 + self._system.sensors[0].channel.added_noise()
+        self._belief = update(self._belief, Observation((C.T @ h)[None], noise[None, None]), total)
 
     def fuse_reading(self, index: int, slot: Reception, innovations: list[Innovation]) -> None:
         """Take in a reading that crossed no channel, and give its innovations."""

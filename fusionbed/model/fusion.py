@@ -88,8 +88,9 @@ class Fusion:
         self._begin(Belief(x, P))
         return closed
 
-    def look_ahead(self) -> None:
-        """Work out this step's true state now, while there is time to spare, and not when it closes."""
+    def look_ahead(self, index: int) -> None:
+        """Work on this sensor's slot, and on the step's true state, while its answer is on the way."""
+        self._filter.foresee(index)
         if isinstance(self.world, Emulation):
             self.world.state(self.step)
 

@@ -21,15 +21,26 @@ class Innovation(NamedTuple):
     s: Floats
 
 
+class Gains(NamedTuple):
+    """The part of an update that needs no reading: each row's K and s, and P before and after."""
+
+    K: list[Floats]
+    s: list[Floats]
+    prior: Floats
+    posterior: Floats
+
+
 class Observation:
     """The model y = C x + v with v ~ N(0, R), as scalar rows with independent noise.
 
     Updating row by row needs no matrix inverse, and survives a prior so wide that C P C' + R is
-    singular in floating point. C and R may each have a last axis of runs.
+    singular in floating point. C and R may each have a last axis of runs. `foreseen` holds gains that
+    were worked out before the reading came.
     """
 
     def __init__(self, C: Floats, R: Floats) -> None:
         self.C, self.R = C, R
+        self.foreseen: Gains | None = None
         R = R if R.ndim == 3 else R[:, :, None]
         self._root: Floats | None = None
         self.rows, self.variances = C, np.einsum("iib->ib", R)
@@ -52,6 +63,28 @@ def predict(belief: Belief, A: Floats, Q: Floats) -> Belief:
     return Belief(A @ belief.x, symmetric(sandwich(A, belief.P)) + Q[:, :, None])
 
 
+def gains(prior: Floats, observation: Observation, where: Bools | None = None) -> Gains:
+    """The gains in the runs that `where` marks, and zero in the others.
+
+    P ← (I - K c) P (I - K c)' + K r K' (Joseph's form) holds for any gain, so a gain of zero leaves
+    a run alone; and it keeps P right where P - K c P would cancel to nothing.
+    """
+    P, each_K, each_s = prior, [], []
+    for row in range(len(observation.rows)):  # iterating over arrays would cost a live run a fifth more
+        c, r = observation.rows[row], observation.variances[row]
+        Pc = _along(c, P)
+        s = _along(c, Pc) + r
+        K = Pc / s
+        if where is not None:
+            K *= where
+        P = P - K[:, None] * Pc
+        P -= (_along(c, P) - r * K)[:, None] * K
+        P = symmetric(P)
+        each_K.append(K)
+        each_s.append(s)
+    return Gains(each_K, each_s, prior, P)
+
+
 def update(
     belief: Belief,
     observation: Observation,
@@ -59,28 +92,18 @@ def update(
     where: Bools | None = None,
     innovations: list[Innovation] | None = None,
 ) -> Belief:
-    """Condition on y in the runs that `where` marks, appending each innovation to `innovations`.
-
-    P ← (I - K c) P (I - K c)' + K r K' (Joseph's form) holds for any gain, so a gain of zero leaves
-    a run alone; and it keeps P right where P - K c P would cancel to nothing.
-    """
+    """Condition on y in the runs that `where` marks, appending each innovation to `innovations`."""
     x, P = belief
+    found, observation.foreseen = observation.foreseen, None
+    if found is None or found.prior is not P or where is not None:
+        found = gains(P, observation, where)
     y = observation.whiten(y)
-    for row in range(len(y)):  # iterating over arrays would cost a live run a fifth of the update
-        c, r = observation.rows[row], observation.variances[row]
-        Pc = _along(c, P)
-        s = _along(c, Pc) + r
-        z = y[row] - _along(c, x)
-        K = Pc / s
-        if where is not None:
-            K *= where
+    for row, K in enumerate(found.K):
+        z = y[row] - _along(observation.rows[row], x)
         x = x + K * z
-        P = P - K[:, None] * Pc
-        P -= (_along(c, P) - r * K)[:, None] * K
-        P = symmetric(P)
         if innovations is not None:
-            innovations.append(Innovation(z, s))
-    return Belief(x, P)
+            innovations.append(Innovation(z, found.s[row]))
+    return Belief(x, found.posterior)
 
 
 def blend(prior: Floats, posterior: Floats, weight: Floats | float) -> Floats:

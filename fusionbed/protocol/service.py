@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import signal
@@ -79,6 +80,8 @@ async def serve(
     `on_line` is given the lines that the launcher writes to standard input.
     """
     loop = asyncio.get_running_loop()
+    gc.collect()
+    gc.freeze()  # or each full collection would go through every imported module, and make slots late
 
     def stop() -> None:
         for connection, _ in pairs:

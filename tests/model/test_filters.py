@@ -9,7 +9,9 @@ from scipy.linalg import block_diag
 from support.stepping import Network, assert_mean, scalar
 
 from fusionbed import load, simulate
+from fusionbed.model import kalman
 from fusionbed.model.draws import Draws
+from fusionbed.model.kalman import Belief, Observation, update
 
 
 def random_scenario(seed, sizes=(1, 3, 2), *, correlated=False, **defaults):
@@ -221,3 +223,17 @@ def test_missing_component_does_not_break_a_fixed_schedule():
     steps = network.steps(4)
     assert [step.slots[0].level.item() for step in steps] == [0, -1, 0, -1]
     np.testing.assert_allclose(steps[-1].P, np.diag([1 / 3, 1.0]))
+
+
+@pytest.mark.parametrize("case", ["as foreseen", "another prior", "some runs only"])
+def test_gains_worked_out_beforehand_serve_only_the_update_that_they_are_for(case):
+    system = load(random_scenario(5)).system
+    C, R, P = system.sensors[1].C, system.sensors[1].R, np.dstack([system.plant.P0, system.plant.Q])
+    prior, y = Belief(np.ones((4, 2)), P), np.arange(6.0).reshape(3, 2)
+    where = np.array([True, False]) if case == "some runs only" else None
+    model = Observation(C, R)
+    model.foreseen = foreseen = kalman.gains(2 * P if case == "another prior" else P, model)
+    found, plain = update(prior, model, y, where), update(prior, Observation(C, R), y, where)
+    assert (found.P is foreseen.posterior) == (case == "as foreseen")
+    np.testing.assert_array_equal(found.x, plain.x)
+    np.testing.assert_array_equal(found.P, plain.P)
