@@ -55,33 +55,38 @@ def slots_per_second(data, url, **options):
         return result.slots_per_second
 
 
+def in_turns(jobs, rounds=ROUNDS):
+    """Each job's results. The jobs take turns, so that a spell of load falls on all alike."""
+    results = [{name: job() for name, job in jobs.items()} for _ in range(rounds)]
+    return {name: [each[name] for each in results] for name in jobs}
+
+
 def medians(jobs):
-    """The jobs take turns, so that a spell of load falls on all alike."""
-    rounds = [{name: job() for name, job in jobs.items()} for _ in range(ROUNDS)]
-    return {name: statistics.median(each[name] for each in rounds) for name in jobs}
+    return {name: statistics.median(values) for name, values in in_turns(jobs).items()}
+
+
+def paired(ours, theirs):
+    """The median of the rounds' ratios, and their range."""
+    ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
+    return f"{ratio(statistics.median(ratios))} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def lockstep(url):
     port = int(url.rpartition(":")[2])
-    speeds = medians(
-        {
-            "aiomqtt echo": lambda: echo.round_trips_per_second(echo.with_aiomqtt, port, 8000),
-            "bare sockets echo": lambda: echo.round_trips_per_second(echo.with_sockets, port, 16000),
-            "power trigger": lambda: slots_per_second(scenario(4, 2000), url),
-            "no feedback (always)": lambda: slots_per_second(scenario(4, 3000, "always"), url),
-        }
-    )
+    jobs = {
+        "power trigger": lambda: slots_per_second(scenario(4, 1000), url),
+        "aiomqtt echo": lambda: echo.round_trips_per_second(echo.with_aiomqtt, port, 4000),
+        "no feedback (always)": lambda: slots_per_second(scenario(4, 1500, "always"), url),
+        "bare sockets echo": lambda: echo.round_trips_per_second(echo.with_sockets, port, 16000),
+    }
+    speeds = in_turns(jobs, rounds=9)
+    echoes = speeds["aiomqtt echo"], speeds["bare sockets echo"]
     print_table(
         "Lockstep: 2 states, 4 node processes, record on",
         ("what", "a second", "to aiomqtt", "to bare sockets"),
         (
-            (
-                name,
-                rate(speed),
-                ratio(speed / speeds["aiomqtt echo"]),
-                ratio(speed / speeds["bare sockets echo"]),
-            )
-            for name, speed in speeds.items()
+            (name, rate(statistics.median(each)), *(paired(each, other) for other in echoes))
+            for name, each in speeds.items()
         ),
     )
 
@@ -131,17 +136,18 @@ def startup(url):
     def help_text():
         subprocess.run([SCRIPTS / "fusionbed", "--help"], stdout=subprocess.DEVNULL, check=True)
 
-    resident = []
+    sizes = []
 
     def look(*_):
         nodes = [child for child in psutil.Process().children() if "fusionbed.node" in child.cmdline()]
-        resident.extend(node.memory_info().rss for node in nodes)
+        sizes.extend(node.memory_full_info() for node in nodes)
 
     fusionbed.run("demo", broker=url, progress=look)
     rows = [
         ("fusionbed --help", f"{best_seconds({'help': help_text}, repeats=5)['help']:.2f} s"),
         ("the demo's first step", f"{medians({'first': first_slot})['first']:.2f} s"),
-        ("largest node process", f"{max(resident) / 1e6:.0f} MB"),
+        ("a node process, resident", f"{max(size.rss for size in sizes) / 1e6:.1f} MB"),
+        ("of that, not shared with others", f"{max(size.uss for size in sizes) / 1e6:.1f} MB"),
     ]
     print_table("Start-up and size", ("what", "measured"), rows)
 
