@@ -8,24 +8,34 @@ import sys
 from pathlib import Path
 
 import pytest
-from support.machine import ROOT
+from support.machine import ROOT, real_data
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUN_HERE = ("README", "running", "records", "python", "own-nodes", "scenario", "performance")
+NEED_DOCKER = ("containers", "security")  # tests/containers covers these
+SLOW = ("logs", "reproduce", "sweeps")
 
 
 def blocks(page):
     return re.findall(r"^```(sh|python)\n(.*?)^```$", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.timeout(400)
+@pytest.mark.timeout(600)
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if page.stem in RUN_HERE], ids=lambda page: page.stem
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] if page.stem in SLOW else [])
+        for page in PAGES
+        if blocks(page) and page.stem not in NEED_DOCKER
+    ],
 )
 def test_the_examples_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    if page.stem == "plugins":
+        shutil.copy(ROOT / "examples" / "own_scheme.py", tmp_path)
+    if page.stem == "logs":
+        for name in ("room-sensors.csv", "lora-link.csv"):
+            shutil.copy(real_data(name), tmp_path)
     environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    assert blocks(page)
     for language, code in blocks(page):
         example = tmp_path / "test_example.py"
         example.write_text(code, "utf-8")
@@ -34,6 +44,10 @@ def test_the_examples_run(page, tmp_path):
             [*runner, example], cwd=tmp_path, env=environment, capture_output=True, text=True
         )
         assert done.returncode == 0, f"{code}\n{done.stdout}\n{done.stderr}"
+
+
+def test_the_pages_with_examples_are_found():
+    assert {"README", "python", *SLOW} <= {page.stem for page in PAGES if blocks(page)}
 
 
 def anchors(page):
