@@ -22,7 +22,7 @@ from .results import print_result
 def command(
     scenario: ScenarioArgument,
     runs: Annotated[int, typer.Option(metavar="N", help="Independent runs.")] = 100,
-    workers: Annotated[int, typer.Option(metavar="N", help="Processes. The result is the same for any.")] = 1,
+    workers: Annotated[int, typer.Option(metavar="N", help="Cores to use. Any gives the same result.")] = 1,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Record the summary and the first run.")
     ] = None,

@@ -27,7 +27,7 @@ _BUNDLED = Path(__file__).parent / "bundled"
 
 def bundled() -> dict[str, Path]:
     """The bundled scenarios' files, by name."""
-    return {path.stem: path for path in sorted(_BUNDLED.glob("*.toml"))}
+    return {path.stem: path for path in sorted(_BUNDLED.glob("*.toml"), key=lambda path: path.stem)}
 
 
 def load(
