@@ -64,6 +64,10 @@ class Node:
         self._answered: tuple[Grant, Outgoing] | None = None
         self._stale_in_a_row = 0
 
+    @property
+    def met_center(self) -> bool:
+        return self._center is not None
+
     def subscriptions(self) -> list[str]:
         return [self._topics.center, self._topics.refusal(self.sensor.id), self._grants]
 

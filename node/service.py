@@ -1,6 +1,8 @@
 """A node process: one or more sensors, each with its own connection to the broker."""
 
 import argparse
+import asyncio
+import logging
 
 from fusionbed.errors import InputError
 from fusionbed.model.world import world
@@ -11,6 +13,8 @@ from fusionbed.protocol.open_files import allow_open_files
 from fusionbed.protocol.topics import Topics
 
 from .machine import Node
+
+ALONE_S = 5
 
 
 def serve() -> None:
@@ -49,4 +53,20 @@ async def _serve(arguments: argparse.Namespace) -> None:
             read_ahead=len(ids) == 1,
         )
         pairs.append((connection, node))
+    hint = None if arguments.launched else asyncio.create_task(_say_if_alone(*pairs[0], topics))
     await service.serve(pairs, arguments)
+    if hint:
+        hint.cancel()
+
+
+async def _say_if_alone(connection: Connection, node: Node, topics: Topics) -> None:
+    """A wrong run id, or a user whom the broker's access list shuts out, otherwise gives no sign."""
+    seconds = 0
+    while seconds < ALONE_S and not node.met_center:
+        await asyncio.sleep(1.0)
+        seconds = seconds + 1 if connection.online else 0
+    if not node.met_center:
+        logging.getLogger(node.sensor.id).warning(
+            "still waiting for a fusion center on %s; if it is running, check --run-id and the broker's user",
+            topics.center,
+        )

@@ -59,6 +59,15 @@ def assert_undisturbed(out, scenario=ENDLESS):
     )
 
 
+def test_a_node_under_the_wrong_run_id_says_what_it_waits_for(start, tmp_path):
+    start()
+    right = [start("--id", sensor) for sensor in ("s1", "s2")]
+    go_on(tmp_path / "run")
+    wrong = start("--id", "s1", "--run-id", "other")
+    wrong.wait_for("still waiting for a fusion center on fusionbed/other/center")
+    assert [node.said() for node in right] == ["", ""]
+
+
 def test_services_start_in_any_order_and_survive_a_kill_of_each(broker, start, tmp_path):
     out = tmp_path / "run"
     broker.stop()
