@@ -1,4 +1,5 @@
 import os
+import signal
 import sqlite3
 import subprocess
 from pathlib import Path
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from support.commands import fusionbed as command
 from support.commands import script
+from support.disturbed import Service, go_on
 from support.machine import program
 from support.sweeps import ARRIVAL, Page, read_table, scalar
 
@@ -129,6 +131,19 @@ def test_a_live_run_shows_its_latency_and_repeats(tmp_path):
         longest = max(slot.latency_ms or 0 for slot in record.slots())
     assert Page(report).after("longest") == f"{longest:.3g} ms"
     assert summary(repeat(report)) == summary(tmp_path)
+
+
+@pytest.mark.parametrize("options", [["--steps", 5, "--forever"], ["--steps", 10**6]], ids=["past", "short"])
+def test_a_stopped_run_repeats_for_the_steps_that_it_made(tmp_path, options):
+    out = tmp_path / "out"
+    with Service(tmp_path, "fusionbed", "run", "chen", "--out", out, *options) as running:
+        go_on(out, 60)  # past the warmup, so that there are means to compare
+        running.end(signal.SIGINT)
+    made = summary(out)
+    assert made["mse"] > 0
+    report = write_report(out)
+    assert f"--steps {made['steps']} " in Page(report).command
+    assert summary(repeat(report)) | {"warnings": None} == made | {"warnings": None}
 
 
 def test_a_record_stopped_before_its_first_step_still_has_a_page(tmp_path):

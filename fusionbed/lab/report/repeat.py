@@ -44,12 +44,15 @@ def anchored(value: Any, folder: str | None, key: str = "") -> Any:
     return str(Path(folder, value)) if folder and names_a_file else value
 
 
-def run_command(meta: Mapping[str, Any], file: str) -> list[list[str]]:
+def run_command(meta: Mapping[str, Any], summary: Mapping[str, Any], file: str) -> list[list[str]]:
     if meta.get("way") == "simulate":
         words = ["fusionbed", "simulate", _operand(file), "--runs", str(meta["runs"])]
     else:
         clock = meta.get("clock") or meta["scenario"]["network"]["clock"]
         words = ["fusionbed", "run", _operand(file), "--clock", clock]
+        made, planned = summary["steps"], meta["scenario"].get("steps") or 0
+        if made > planned or (0 < made < planned and not summary["diverged"]):  # --forever, or stopped
+            words += ["--steps", str(made)]
     for plugin in meta.get("plugins") or ["YOUR_PLUGIN.py"] * needs_plugin(meta["scenario"]):
         words += ["--plugin", plugin]
     return [[*words, "--out", "again"]]

@@ -42,7 +42,7 @@ def run_page(record: Record, file: str) -> tuple[str, str]:
         _energy(summary),
         _latency(record, meta, summary),
         _events(record),
-        repeat_section(run_command(meta, file), file, scenario, list(_caveats(record, meta))),
+        repeat_section(run_command(meta, summary, file), file, scenario, list(_caveats(record, meta))),
     )
     return page, scenario
 
