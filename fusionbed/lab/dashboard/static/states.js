@@ -29,7 +29,7 @@ function build(states, moving) {
   charts = Array.from({ length: Math.min(states, CHARTS) }, (_, first) => {
     const row = fromTemplate("state-row");
     const choice = row.querySelector("select");
-    for (let index = 0; index < states; index++) choice.add(new Option(`x${subscript(index + 1)}`));
+    for (let index = 0; index < states; index++) choice.add(new Option(`x${subscript(index)}`));
     choice.selectedIndex = first;
     return { row, choice, canvas: row.querySelector("canvas"), figures: row.querySelectorAll("dd") };
   });
