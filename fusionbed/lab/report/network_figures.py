@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
 
 from ...model.arrays import Floats, Ints
 from ..figure_style import COLOURS, GUIDE, PAGE_IN, literal, log_scale, new_figure
@@ -84,7 +85,7 @@ def delivery_figure(names: Sequence[str], counts: Ints, width: int, steps: int) 
     figure.colorbar(
         image,
         ax=axes,
-        format="{x:.0f}%",
+        format=PercentFormatter(decimals=0),
         ticks=[0, 50, 100],
         pad=0.015,
         aspect=10 * max(1, _rows_in(len(names))),
