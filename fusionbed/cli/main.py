@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import io
 import os
 import sys
 from typing import Annotated
@@ -45,6 +46,8 @@ def main() -> None:
     # The matrices are small, so BLAS threads only get in the way of the other processes.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")  # or one character would cost the whole result
     try:
         app(prog_name="fusionbed")
     except FusionbedError as error:

@@ -139,3 +139,9 @@ def test_a_plugin_that_fails_in_a_worker_gives_its_own_message(tmp_path):
         2,
     )
     assert "decide() must return" in fusionbed("simulate", *arguments, status=2, cwd=tmp_path).stderr
+
+
+def test_a_title_that_the_terminal_cannot_show_is_escaped():
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = fusionbed("simulate", "chen", "--steps", 5, "--set", 'title="Gewächshaus"', env=ascii_only)
+    assert done.stdout.startswith(r"Gew\xe4chshaus: 100 runs")
