@@ -11,21 +11,25 @@ import pytest
 from support.machine import ROOT, real_data
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NEED_DOCKER = ("containers", "security")  # tests/containers covers these
+QUICK = (
+    *("README", "running", "records", "python", "own-nodes", "scenario", "performance"),
+    *("faults", "plugins", "theory"),
+)
 SLOW = ("logs", "reproduce", "sweeps")
+NEED_DOCKER = ("containers", "security")  # tests/containers covers these
 
 
 def blocks(page):
     return re.findall(r"^```(sh|python)\n(.*?)^```$", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.timeout(600)
+@pytest.mark.timeout(400)
 @pytest.mark.parametrize(
     "page",
     [
         pytest.param(page, id=page.stem, marks=[pytest.mark.slow] if page.stem in SLOW else [])
         for page in PAGES
-        if blocks(page) and page.stem not in NEED_DOCKER
+        if page.stem in QUICK + SLOW
     ],
 )
 def test_the_examples_run(page, tmp_path):
@@ -36,6 +40,7 @@ def test_the_examples_run(page, tmp_path):
         for name in ("room-sensors.csv", "lora-link.csv"):
             shutil.copy(real_data(name), tmp_path)
     environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    assert blocks(page)
     for language, code in blocks(page):
         example = tmp_path / "test_example.py"
         example.write_text(code, "utf-8")
@@ -46,8 +51,8 @@ def test_the_examples_run(page, tmp_path):
         assert done.returncode == 0, f"{code}\n{done.stdout}\n{done.stderr}"
 
 
-def test_the_pages_with_examples_are_found():
-    assert {"README", "python", *SLOW} <= {page.stem for page in PAGES if blocks(page)}
+def test_no_page_with_examples_is_left_out():
+    assert {page.stem for page in PAGES if blocks(page)} == {*QUICK, *SLOW, *NEED_DOCKER}
 
 
 def anchors(page):
