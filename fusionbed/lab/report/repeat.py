@@ -44,12 +44,15 @@ def anchored(value: Any, folder: str | None, key: str = "") -> Any:
     return str(Path(folder, value)) if folder and names_a_file else value
 
 
+def run_clock(meta: Mapping[str, Any]) -> str:
+    return str(meta.get("clock") or meta["scenario"]["network"]["clock"])
+
+
 def run_command(meta: Mapping[str, Any], summary: Mapping[str, Any], file: str) -> list[list[str]]:
     if meta.get("way") == "simulate":
         words = ["fusionbed", "simulate", _operand(file), "--runs", str(meta["runs"])]
     else:
-        clock = meta.get("clock") or meta["scenario"]["network"]["clock"]
-        words = ["fusionbed", "run", _operand(file), "--clock", clock]
+        words = ["fusionbed", "run", _operand(file), "--clock", run_clock(meta)]
         made, planned = summary["steps"], meta["scenario"].get("steps") or 0
         if made > planned or (0 < made < planned and not summary["diverged"]):  # --forever, or stopped
             words += ["--steps", str(made)]

@@ -16,7 +16,7 @@ from . import estimate_figures as estimates
 from . import network_figures as network
 from .history import OUTCOMES, History, bin_width, first_slots, latencies_ms, outcome_counts, read_history
 from .page import document, folded, headlines, picture, section, table, tag, warnings_box
-from .repeat import needs_plugin, repeat_section, run_command, scenario_text
+from .repeat import needs_plugin, repeat_section, run_clock, run_command, scenario_text
 
 Data: TypeAlias = Mapping[str, Any]
 
@@ -60,16 +60,12 @@ def _summary_so_far(record: Record, meta: Data) -> Data:
 def _subtitle(meta: Data, summary: Data) -> str:
     steps = f"{summary['steps']:,} steps"
     if meta.get("way") != "simulate":
-        what = f"A run of {steps} over a broker, on the {_clock(meta)} clock"
+        what = f"A run of {steps} over a broker, on the {run_clock(meta)} clock"
     elif summary["runs"] > 1:
         what = f"{summary['runs']:,} simulated runs of {steps}; the figures over time show the first"
     else:
         what = f"One simulated run of {steps}"
     return f"{what} · seed {meta['seed']} · {meta['created'][:10]} · fusionbed {meta['product_version']}"
-
-
-def _clock(meta: Data) -> str:
-    return str(meta.get("clock") or meta["scenario"]["network"]["clock"])
 
 
 def _headlines(summary: Data) -> Iterator[tuple[str, str]]:
@@ -189,7 +185,7 @@ def _latency(record: Record, meta: Data, summary: Data) -> Element:
     shares = {"median": 0.5, "95%": 0.95, "99%": 0.99, "longest": 1.0}
     facts = [(name, f"{np.quantile(latencies, share):.3g} ms") for name, share in shares.items()]
     facts.append(("late packets", f"{sum(sensor['late'] for sensor in summary['sensors'].values()):,.0f}"))
-    slot_ms = meta["scenario"]["network"]["slot_ms"] if _clock(meta) == "realtime" else None
+    slot_ms = meta["scenario"]["network"]["slot_ms"] if run_clock(meta) == "realtime" else None
     figure = network.latency_figure(latencies, slot_ms)
     return section("Latency", headlines(facts), picture(figure, "Latency", "Through the broker and back."))
 
@@ -216,7 +212,7 @@ def _caveats(record: Record, meta: Data) -> Iterator[str]:
         return
     if any(sensor.get("external") for sensor in meta["scenario"]["sensors"]):
         yield "Real devices took part: add --broker and --run-id for them. Their readings will differ."
-    if _clock(meta) == "realtime":
+    if run_clock(meta) == "realtime":
         yield "In realtime, timing can change which packets are late, so the numbers may differ."
     if any(kind == "control" for _, kind, _ in record.events()):
         yield "Settings were changed while it ran, as listed under Events. The command does not repeat those."
